@@ -1,0 +1,1 @@
+"""Compiled kernels. They release the GIL and trust only checked indices."""

@@ -1,0 +1,82 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Operations on long vectors.
+
+They stand in for BLAS level 1 and 2 between kernel calls, because a threaded BLAS keeps its
+idle threads spinning on the cores that the kernels need.
+"""
+
+import numpy as np
+
+from cython cimport floating
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
+
+from .simd cimport axpy_double, axpy_float, dot_double, dot_float
+
+cdef enum:
+    TILE = 2048  # So many numbers of a vector stay in the first cache while rows stream past.
+
+
+def dot(const double[::1] a, const double[::1] b):
+    """Return ``a @ b``. An overflow gives inf, without a warning."""
+    if a.shape[0] != b.shape[0]:
+        raise ValueError("the vectors differ in length")
+    cdef double result
+    if a.shape[0] < 8 * TILE:
+        return dot_double(&a[0], &b[0], a.shape[0])
+    with nogil:
+        result = dot_double(&a[0], &b[0], a.shape[0])
+    return result
+
+
+def move(const double[::1] x, const double[::1] p, double step):
+    """Return ``x + step * p``, with exact zeros where the two cancel up to rounding."""
+    if x.shape[0] != p.shape[0]:
+        raise ValueError("the vectors differ in length")
+    result = np.empty(x.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t j
+    cdef double moved
+    for j in range(x.shape[0]):
+        moved = x[j] + step * p[j]
+        out[j] = 0.0 if fabs(moved) <= 2 * DBL_EPSILON * fabs(x[j]) else moved
+    return result
+
+
+def products(const floating[:, ::1] rows, const double[::1] v, Py_ssize_t start, Py_ssize_t stop):
+    """Return ``rows[:, start:stop] @ v[start:stop]``."""
+    if not 0 <= start <= stop <= rows.shape[1] == v.shape[0]:
+        raise ValueError("the shapes do not match")
+    result = np.zeros(rows.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t i, n
+    with nogil:
+        while start < stop:
+            n = min(<Py_ssize_t>TILE, stop - start)
+            for i in range(rows.shape[0]):
+                if floating is double:
+                    out[i] += dot_double(&rows[i, start], &v[start], n)
+                else:
+                    out[i] += dot_float(&rows[i, start], &v[start], n)
+            start += n
+    return result
+
+
+def combine(const floating[:, ::1] rows, const double[::1] weights, double scale,
+            const double[::1] v, double[::1] out, Py_ssize_t start, Py_ssize_t stop):
+    """Set ``out`` to ``scale * v + weights @ rows`` on the columns from start to stop."""
+    if not (0 <= start <= stop <= rows.shape[1] == v.shape[0] == out.shape[0]
+            and weights.shape[0] == rows.shape[0]):
+        raise ValueError("the shapes do not match")
+    cdef Py_ssize_t i, n
+    with nogil:
+        while start < stop:
+            n = min(<Py_ssize_t>TILE, stop - start)
+            for i in range(start, start + n):
+                out[i] = scale * v[i]
+            for i in range(rows.shape[0]):
+                if floating is double:
+                    axpy_double(weights[i], &rows[i, start], &out[start], n)
+                else:
+                    axpy_float(weights[i], &rows[i, start], &out[start], n)
+            start += n

@@ -1,0 +1,112 @@
+"""The front door: from scipy-style arguments to an objective and a method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ._checks import check_vector
+from ._driver import drive
+from ._methods import METHODS, method_name, require_applicable
+from ._options import parse_options
+from ._run import Run
+from ._threads import use_threads
+from .objectives import as_term
+from .objectives._term import Term
+from .protocols import Objective, Vector
+
+
+def minimize(
+    fun: Objective | Callable[..., Any],
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    method: str | None = "auto",
+    jac: Callable[..., Any] | bool | str | None = None,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimize a function that may have kinks.
+
+    Parameters
+    ----------
+    fun : Objective or callable
+        An object with ``at(x)``, such as a sum of `nonsmooth.objectives`, or
+        ``fun(x, *args)``.
+    x0 : array_like of shape (dim,), optional
+        The start; zeros where the objective knows its size. It is never modified.
+    args : tuple, optional
+        Further arguments of a callable ``fun`` and ``jac``.
+    method : str, default "auto"
+        ``"auto"``, ``"subbfgs"``, ``"sublbfgs"``, ``"subgd"``, ``"bmrm"``, ``"ls-bmrm"``
+        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"`` or ``"alm"``.
+    jac : callable or bool, optional
+        For a callable ``fun``: a function that returns a subgradient, True if ``fun``
+        returns ``(value, subgradient)``, or nothing for finite differences.
+    bounds : scipy.optimize.Bounds or sequence of (min, max), optional
+        For ``"bundle"`` and ``"auto"``. The function is never called outside them.
+    constraints : optional
+        Must be empty: write a constraint as an exact penalty.
+    tol : float, default 1e-6
+        The relative gap to reach: ``gap <= tol * min(abs(fun), abs(lower_bound))``.
+    callback : callable, optional
+        Called after each iteration with a copy of ``x``, or with a result if its only
+        parameter is ``intermediate_result``. It may raise `StopIteration`.
+    options : dict, optional
+        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``convex``,
+        ``disp``, ``seed`` and ``threads``. Quasi-Newton methods add ``maxcor``,
+        ``line_search``, ``finish``, ``direction_tol``, ``direction_maxiter`` and
+        ``min_curvature``; ``"owlqn"`` also takes ``direction``.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        The best point seen as ``x``, with ``fun``, ``jac``, ``success``, ``status``,
+        ``message``, ``nit``, ``nfev``, ``njev`` and ``ndir``; a proven ``lower_bound`` (or
+        ``-inf``), ``gap`` and ``certified``; ``history`` and ``phases``.
+
+    Examples
+    --------
+    >>> from nonsmooth import minimize
+    >>> from nonsmooth.objectives import L2, BinaryHinge
+    >>> result = minimize(BinaryHinge([[1, 0], [0, 1], [-1, -1]], [1, 1, -1]) + L2(0.1))
+    >>> result.certified, round(result.fun, 5)
+    (True, 0.1)
+    """
+    name = method_name(method)
+    settings = parse_options(options, tol, name, METHODS[name].options)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
+    if bounds is not None or constraints:
+        raise ValueError("bounds and constraints are not supported")
+    objective = _as_objective(fun, args, jac)
+    run = Run(objective, _start(x0, objective.dim), settings)
+    with use_threads(settings.threads):
+        require_applicable(name, run)
+        return drive(run, name, METHODS[name].route(run), callback)
+
+
+def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
+    if not isinstance(fun, Objective):
+        raise TypeError(f"fun must have a method at(x), got {type(fun).__name__}")
+    if jac not in (None, False) or not (isinstance(args, tuple) and not args):
+        raise ValueError("jac and args apply to a callable fun, not to an Objective")
+    return as_term(fun)
+
+
+def _start(x0: ArrayLike | None, dim: int | None) -> Vector:
+    if x0 is None:
+        if dim is None:
+            raise ValueError("x0 is required: the objective does not know its size (dim)")
+        return np.zeros(dim)
+    start = check_vector("x0", x0, dim).copy()
+    if start.size == 0:
+        raise ValueError("x0 is empty")
+    return start

@@ -1,0 +1,3 @@
+"""One generator per method, and the parts they share. Private."""
+
+__all__: list[str] = []

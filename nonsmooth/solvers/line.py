@@ -1,0 +1,97 @@
+"""The objective along a direction, as line searches see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from .._kernels.vectors import dot, move
+from .._run import Point, Run
+from ..linesearch.exact import exact_search
+from ..linesearch.wolfe import wolfe_search
+from ..protocols import Pieces, Piecewise, Ray, Vector
+
+
+class SearchLine:
+    """A `Line` that evaluates through the run and remembers what it has seen."""
+
+    def __init__(
+        self, run: Run, origin: Point, p: Vector, slope: float, initial_step: float, ray: Ray | None
+    ) -> None:
+        self.initial_step = initial_step
+        self._run, self._origin, self._p, self._ray = run, origin, p, ray
+        self._values = {0.0: origin.value}
+        self._slopes = {0.0: slope}
+        self._points = {0.0: origin}
+        self._subgradients: dict[float, Vector] = {}
+
+    def point(self, step: float) -> Point:
+        if step not in self._points:
+            # Points hold per-row arrays, so beside the origin only two stay: the lowest,
+            # which a search is likeliest to return, and the new one.
+            lowest = min(self._points, key=self._values.__getitem__)
+            self._points = {0.0: self._origin, lowest: self._points[lowest]}
+            self._subgradients = {s: g for s, g in self._subgradients.items() if s == lowest}
+            x = move(self._origin.x, self._p, step)
+            self._points[step] = self._run.evaluate(x, self._ray, step)
+            self._values[step] = self._points[step].value
+        return self._points[step]
+
+    def subgradient(self, step: float) -> Vector:
+        """Return the subgradient at ``step`` that rises most along the line."""
+        if step not in self._subgradients:
+            g = self.point(step).argsup(self._p)
+            self._subgradients[step] = g
+        return self._subgradients[step]
+
+    def value(self, step: float) -> float:
+        return self._values[step] if step in self._values else self.point(step).value
+
+    def slope(self, step: float) -> float:
+        if step not in self._slopes:
+            finite = math.isfinite(self.value(step))
+            self._slopes[step] = dot(self.subgradient(step), self._p) if finite else math.nan
+        return self._slopes[step]
+
+
+class ExactLine(SearchLine):
+    """A line that is also `Piecewise`."""
+
+    def pieces(self, start: float, stop: float) -> Pieces:
+        return cast(Piecewise, self._ray).pieces(start, stop)
+
+
+def line_from(run: Run, origin: Point, p: Vector, slope: float, initial_step: float) -> SearchLine:
+    """Return the line from ``origin`` along ``p``, whose right derivative there is ``slope``."""
+    ray = _ray(origin, p)
+    kind = ExactLine if hasattr(ray, "pieces") else SearchLine
+    return kind(run, origin, p, slope, initial_step, ray)
+
+
+def has_exact_search(point: Point) -> bool:
+    """Tell whether the lines from ``point`` know their breakpoints."""
+    return hasattr(_ray(point, np.ones_like(point.x)), "pieces")
+
+
+def _ray(point: Point, p: Vector) -> Ray | None:
+    along = getattr(point.oracle, "along", None)
+    return along(p) if along else None
+
+
+def choose_search(run: Run, point: Point) -> Callable[[Any], float]:
+    """Return the search that the option ``line_search`` asks for."""
+    choice = run.options.line_search
+    if not isinstance(choice, str):
+        return choice
+    if choice != "wolfe" and has_exact_search(point):
+        return exact_search
+    if choice == "exact":
+        raise ValueError(
+            "option line_search='exact' needs an objective that is piecewise quadratic along "
+            "lines: every term's oracle must have along(p), with pieces(start, stop). "
+            "Use 'wolfe' or 'auto'."
+        )
+    return wolfe_search
