@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,10 @@ def drive(
         except OutOfBudget as limit:
             outcome = Outcome(Status.LIMIT, f"{limit}; raise it, or pass x as x0 to go on.")
     best = run.best()
-    jac = np.array(best.subgradient()) if math.isfinite(run.fun) else np.full(run.dim, np.nan)
+    jac = np.full(run.dim, np.nan)
+    if math.isfinite(run.fun):
+        with suppress(OutOfBudget):  # Finite differences keep to the budget here too.
+            jac = np.array(best.subgradient())
     run.lower_bound = min(run.lower_bound, run.fun) if math.isfinite(run.fun) else -math.inf
     status, message = _conclude(run, outcome)
     if display:
@@ -69,10 +72,7 @@ def _iterate(
             Status.NONFINITE, f"The value at x0 is {run.fun}; start where the function is finite."
         )
     while run.counts.nit < run.options.maxiter:
-        try:
-            next(solver)
-        except StopIteration as end:
-            outcome: Outcome = end.value
+        if outcome := _advance(solver):
             return outcome
         record()
         try:
@@ -85,6 +85,22 @@ def _iterate(
                 return None
         run.spend(0)
     raise OutOfBudget(f"Reached maxiter = {run.options.maxiter}")
+
+
+def _advance(solver: Solver) -> Outcome | None:
+    """Run one iteration, and return the outcome if the solver ends."""
+    try:
+        next(solver)
+    except StopIteration as end:
+        outcome: Outcome = end.value
+        return outcome
+    except RuntimeError as error:
+        # Generators wrap a StopIteration from the user's function, which should pass unchanged.
+        cause = error.__cause__
+        if isinstance(cause, StopIteration) and str(error) == "generator raised StopIteration":
+            raise cause from None
+        raise
+    return None
 
 
 def _conclude(run: Run, outcome: Outcome | None) -> Outcome:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from . import _routes
+from . import _linear_routes, _routes
 from ._checks import check_choice
 from ._options import QUASI_NEWTON
 from ._run import Run, Solver
-from .solvers import subbfgs
+from .solvers import owlqn, subbfgs
 
 
 class Method(NamedTuple):
@@ -27,6 +27,9 @@ METHODS: dict[str, Method] = {
     "subbfgs": Method(partial(_routes.quasi_newton, "subbfgs"), QUASI_NEWTON, subbfgs.dense_lacks),
     "sublbfgs": Method(partial(_routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, subbfgs.lacks),
     "subgd": Method(partial(_routes.quasi_newton, "subgd"), QUASI_NEWTON, subbfgs.lacks),
+    "owlqn": Method(owlqn.owlqn, (*QUASI_NEWTON, "direction"), owlqn.lacks),
+    "sdca": Method(_linear_routes.sdca, (), _linear_routes.sdca_lacks),
+    "alm": Method(_linear_routes.alm, (), _linear_routes.alm_lacks),
 }
 _ALIASES: dict[str, str] = {}
 

@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ._bounds import parse_bounds, refuse_constraints
 from ._checks import check_vector
 from ._driver import drive
+from ._meter import use_meter
 from ._methods import METHODS, method_name, require_applicable
 from ._options import parse_options
 from ._run import Run
 from ._threads import use_threads
 from .objectives import as_term
+from .objectives._function import Function
 from .objectives._term import Term
 from .protocols import Objective, Vector
 
@@ -51,7 +54,8 @@ def minimize(
         For a callable ``fun``: a function that returns a subgradient, True if ``fun``
         returns ``(value, subgradient)``, or nothing for finite differences.
     bounds : scipy.optimize.Bounds or sequence of (min, max), optional
-        For ``"bundle"`` and ``"auto"``. The function is never called outside them.
+        For ``"bundle"`` and ``"auto"``. The function is never called outside them, and
+        ``x0`` is moved inside.
     constraints : optional
         Must be empty: write a constraint as an exact penalty.
     tol : float, default 1e-6
@@ -84,21 +88,30 @@ def minimize(
     settings = parse_options(options, tol, name, METHODS[name].options)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")
-    if bounds is not None or constraints:
-        raise ValueError("bounds and constraints are not supported")
+    refuse_constraints(constraints)
     objective = _as_objective(fun, args, jac)
-    run = Run(objective, _start(x0, objective.dim), settings)
-    with use_threads(settings.threads):
+    start = _start(x0, objective.dim)
+    box = parse_bounds(bounds, start.size)
+    run = Run(objective, start if box is None else np.clip(start, *box), settings, box)
+    with use_threads(settings.threads), use_meter(run):
         require_applicable(name, run)
         return drive(run, name, METHODS[name].route(run), callback)
 
 
 def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
-    if not isinstance(fun, Objective):
-        raise TypeError(f"fun must have a method at(x), got {type(fun).__name__}")
+    # A ufunc has a method at, of another meaning.
+    if isinstance(fun, np.ufunc) or not isinstance(fun, Objective):
+        if not callable(fun):
+            raise TypeError(f"fun must be callable or have a method at(x), got {fun!r}")
+        extra = args if isinstance(args, tuple) else (args,)
+        return Function(_with_args(fun, extra), _with_args(jac, extra) if callable(jac) else jac)
     if jac not in (None, False) or not (isinstance(args, tuple) and not args):
         raise ValueError("jac and args apply to a callable fun, not to an Objective")
     return as_term(fun)
+
+
+def _with_args(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+    return (lambda x: fun(x, *args)) if args else fun
 
 
 def _start(x0: ArrayLike | None, dim: int | None) -> Vector:

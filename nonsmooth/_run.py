@@ -66,6 +66,8 @@ class Run:
         Lower and upper limits of ``x``, or None.
     convex
         Whether the objective is declared convex and has not been caught out.
+    estimated
+        Whether subgradients have come from finite differences, which prove nothing.
     """
 
     def __init__(
@@ -84,6 +86,7 @@ class Run:
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
         self.convex = declared if options.convex is None else options.convex
+        self.estimated = False
         self.refutation: str | None = None
         self.counts = Counts()
         self._best: Point | None = None
@@ -110,6 +113,10 @@ class Run:
         if self.counts.nfev and self.seconds >= self.options.maxtime:
             raise OutOfBudget(f"Reached maxtime = {self.options.maxtime:g} s")
         self.counts.nfev += evaluations
+
+    def spend_on_difference(self) -> None:
+        self.estimated, self.convex, self.lower_bound = True, False, -math.inf
+        self.spend()
 
     def evaluate(self, x: Vector, ray: Ray | None = None, step: float = 0.0) -> Point:
         """Evaluate at ``x``, which is ``step`` along ``ray`` if one is given."""

@@ -5,13 +5,16 @@ A primal active-set method. On the support it keeps the Cholesky factor of ``Q +
 which on the simplex is the same problem, and is regular when the cuts are affinely
 independent. Each step is a Newton correction from the true gradient, so the factor's
 rounding does not build up in the answer.
+
+`Factor` works on the products Q of the cuts, and resolves an aggregate down to about 1e-8 of
+their length. `Basis` works on the cuts themselves, at more cost, and resolves it to rounding.
 """
 
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, hypot, isfinite, sqrt
-from libc.string cimport memmove
+from libc.string cimport memmove, memset
 
 from .simd cimport axpy_double, dot_double
 
@@ -21,6 +24,8 @@ cdef double RIDGE = 16 * DBL_EPSILON
 # The shift stays within this factor of the support's least diagonal entry. A larger one would
 # drown the short cuts, and a smaller one the constraint.
 cdef double SHIFT_RANGE = 1e3
+# The factor by which the weighted length of the cuts may shrink before a sum is made anew.
+cdef double DRIFT = 16
 # Newton corrections on one support, and steps per cut in one call.
 cdef int REFINEMENTS = 3
 cdef int STEPS_PER_CUT = 10
@@ -29,23 +34,33 @@ cdef enum:
     OUTSIDE, INSIDE, BARRED
 
 
+cdef inline void rotate(double* a, double* b, double c, double s, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        a[j], b[j] = c * a[j] + s * b[j], c * b[j] - s * a[j]
+
+
 cdef class Factor:
     """The factorization on a support, for up to ``capacity`` cuts.
 
     It carries over between calls while the entries of Q on the support stay as they are.
     """
 
+    cdef const double[:, :] Q
     cdef double[:, ::1] R
+    cdef double[::1] norms
     cdef double[:, ::1] work
     cdef Py_ssize_t[::1] support
     cdef unsigned char[::1] state
     cdef Py_ssize_t size
     cdef double shift
+    cdef bint careful
     cdef readonly Py_ssize_t capacity
 
     def __init__(self, Py_ssize_t capacity):
         self.R = np.empty((capacity, capacity))
         self.work = np.empty((4, capacity))
+        self.norms = np.empty(capacity)
         self.support = np.empty(capacity, dtype=np.intp)
         self.state = np.empty(capacity, dtype=np.uint8)
         self.capacity, self.size, self.shift = capacity, 0, 0
@@ -66,22 +81,39 @@ cdef class Factor:
             y[i] -= dot_double(&self.R[i, i] + 1, y + i + 1, self.size - i - 1)
             y[i] /= self.R[i, i]
 
-    cdef void append(self, const double[:, :] Q, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t i, m = self.size
-        cdef double* column = &self.work[0, 0]
-        cdef double diagonal = fabs(Q[j, j]) + self.shift
-        for i in range(m):
-            column[i] = Q[j, self.support[i]] + self.shift
+    cdef double pivot(self, Py_ssize_t j, double* column) noexcept nogil:
+        """Fill in the factor's column for cut j, and return its diagonal entry."""
+        cdef Py_ssize_t i
+        cdef double diagonal = fabs(self.Q[j, j]) + self.shift
+        for i in range(self.size):
+            column[i] = self.Q[j, self.support[i]] + self.shift
         self.forward(column)
+        return sqrt(fabs(diagonal - dot_double(column, column, self.size)) + RIDGE * diagonal)
+
+    cdef double price(self, double[::1] alpha, double* out, double width) noexcept nogil:
+        """Add ``Q @ alpha`` to out, and return the length that its rounding goes with."""
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            axpy_double(alpha[self.support[i]], &self.Q[self.support[i], 0], out, alpha.shape[0])
+        return width
+
+    cdef void rotated(self, Py_ssize_t row, double cosine, double sine) noexcept nogil:
+        pass
+
+    cdef void moved(self, const double* change, double length) noexcept nogil:
+        pass
+
+    cdef void append(self, Py_ssize_t j) noexcept nogil:
+        cdef Py_ssize_t i, m = self.size
+        self.R[m, m] = self.pivot(j, &self.work[0, 0])
         for i in range(m):
-            self.R[i, m] = column[i]
-        self.R[m, m] = sqrt(fabs(diagonal - dot_double(column, column, m)) + RIDGE * diagonal)
+            self.R[i, m] = self.work[0, i]
         self.support[m], self.state[j] = j, INSIDE
         self.size += 1
 
     cdef void remove(self, Py_ssize_t position) noexcept nogil:
-        cdef Py_ssize_t i, j, first, m = self.size - 1
-        cdef double cosine, sine, radius, kept
+        cdef Py_ssize_t i, first, m = self.size - 1
+        cdef double cosine, sine, radius
         cdef double* upper
         cdef double* lower
         self.state[self.support[position]] = OUTSIDE
@@ -93,18 +125,16 @@ cdef class Factor:
             upper, lower = &self.R[i, 0], &self.R[i + 1, 0]
             radius = hypot(upper[i], lower[i])
             cosine, sine = upper[i] / radius, lower[i] / radius
-            for j in range(i, m):
-                kept = upper[j]
-                upper[j] = cosine * kept + sine * lower[j]
-                lower[j] = cosine * lower[j] - sine * kept
+            rotate(upper + i, lower + i, cosine, sine, m - i)
+            self.rotated(i, cosine, sine)
         self.size = m
 
-    cdef void fit_shift(self, const double[:, :] Q, double least) noexcept nogil:
+    cdef void fit_shift(self, double least) noexcept nogil:
         """Factor anew if the shift does not suit the support and a diagonal entry ``least``."""
         cdef Py_ssize_t i, m = self.size
         cdef double entry
         for i in range(m):
-            entry = Q[self.support[i], self.support[i]]
+            entry = self.norms[self.support[i]] ** 2
             if entry > 0 and not 0 < least < entry:
                 least = entry
         if not least > 0:
@@ -112,26 +142,39 @@ cdef class Factor:
         if not least / SHIFT_RANGE <= self.shift <= least * SHIFT_RANGE:
             self.shift, self.size = least, 0
             for i in range(m):
-                self.append(Q, self.support[i])
+                self.append(self.support[i])
 
-    cdef void start(self, const double[:, :] Q, double[::1] alpha) noexcept nogil:
+    cdef void start(self, double[::1] alpha) noexcept nogil:
         """Make the factor that of alpha's support."""
         cdef Py_ssize_t i, j, k = alpha.shape[0]
         cdef double least = 0
         for j in range(k):
             self.state[j] = OUTSIDE
-            if alpha[j] > 0 and Q[j, j] > 0 and not 0 < least < Q[j, j]:
-                least = Q[j, j]
+            if alpha[j] > 0 and self.norms[j] > 0 and not 0 < least < self.norms[j]:
+                least = self.norms[j]
         for i in range(self.size - 1, -1, -1):
             j = self.support[i]
             if j < k and alpha[j] > 0:
                 self.state[j] = INSIDE
             else:
                 self.remove(i)
-        self.fit_shift(Q, least)
+        self.fit_shift(least * least)
         for j in range(k):
             if alpha[j] > 0 and self.state[j] == OUTSIDE:
-                self.append(Q, j)
+                self.append(j)
+
+    cdef void normalize(self, const double[::1] c, double[::1] alpha) noexcept nogil:
+        """Put alpha on the simplex: at the best vertex, if it has no weight."""
+        cdef Py_ssize_t j, first = 0
+        cdef double total = 0
+        for j in range(alpha.shape[0]):
+            if not 0 < alpha[j] < INFINITY:
+                alpha[j] = 0
+            total += alpha[j]
+            if self.norms[j] ** 2 / 2 + c[j] < self.norms[first] ** 2 / 2 + c[first]:
+                first = j
+        for j in range(alpha.shape[0]):
+            alpha[j] = alpha[j] / total if 0 < total < INFINITY else j == first
 
     cdef bint step(self, double[::1] alpha, const double* excess) noexcept nogil:
         """Take the Newton step on the support, or the part of it until a cut leaves."""
@@ -144,6 +187,7 @@ cdef class Factor:
         self.forward(d)
         self.forward(ones)
         axpy_double(-dot_double(d, ones, m) / dot_double(ones, ones, m), ones, d, m)
+        memmove(&self.work[3, 0], d, m * sizeof(double))
         self.backward(d)
         for i in range(m):
             if not isfinite(d[i]):
@@ -155,41 +199,41 @@ cdef class Factor:
                 total += max(alpha[self.support[i]] + length * d[i], 0.0)
         if not 0 < total < INFINITY:
             return False
+        self.moved(&self.work[3, 0], length)
         for i in range(m - 1, -1, -1):
             j = self.support[i]
             alpha[j] = 0 if i == leaving else max(alpha[j] + length * d[i], 0.0) / total
             if alpha[j] == 0:
                 self.remove(i)
-                if length == 0:  # It was let in by rounding, and would cycle.
-                    self.state[j] = BARRED
+                if length == 0 and i == leaving:
+                    # It was let in by rounding. After a second try it would cycle.
+                    self.state[j] = BARRED if self.careful else OUTSIDE
+                    self.careful = True
         return True
 
-    cdef Py_ssize_t solve(
-        self, const double[:, :] Q, const double[::1] c, double[::1] alpha
-    ) noexcept nogil:
+    cdef Py_ssize_t solve(self, const double[::1] c, double[::1] alpha) noexcept nogil:
         cdef Py_ssize_t i, j, entering, before, steps, k = alpha.shape[0]
         cdef double* excess = &self.work[2, 0]
-        cdef double* norms = &self.work[3, 0]
-        cdef double level, width, height, noise, score, best
+        cdef double* norms = &self.norms[0]
+        cdef double level, width, reach, height, noise, score, best
         cdef int corrections = 0
         cdef bint settled
-        for j in range(k):
-            norms[j] = sqrt(fabs(Q[j, j]))
-        self.start(Q, alpha)
+        self.start(alpha)
+        self.careful = False
         for steps in range(STEPS_PER_CUT * (k + 10)):
-            level = width = height = 0
+            width = height = 0
             for j in range(k):
                 excess[j] = c[j]
             for i in range(self.size):
                 j = self.support[i]
-                axpy_double(alpha[j], &Q[j, 0], excess, k)
                 width += alpha[j] * norms[j]
                 height += alpha[j] * fabs(c[j])
+            reach = self.price(alpha, excess, width)
             level = dot_double(&alpha[0], excess, k)
             entering, best, settled = -1, 0, True
             for j in range(k):
                 excess[j] -= level
-                noise = 2 * DBL_EPSILON * ((norms[j] + width) * width + fabs(c[j]) + height)
+                noise = 2 * DBL_EPSILON * ((norms[j] + width) * reach + fabs(c[j]) + height)
                 if self.state[j] == INSIDE:
                     settled &= fabs(excess[j]) <= noise
                 elif self.state[j] == OUTSIDE and excess[j] < -noise:
@@ -197,20 +241,80 @@ cdef class Factor:
                     if score < best:
                         entering, best = j, score
             # The support's own problem is solved, closely if nothing is left to let in.
-            if settled or corrections >= (1 if entering >= 0 else REFINEMENTS):
+            if settled or corrections >= (REFINEMENTS if entering < 0 or self.careful else 1):
                 if entering < 0:
                     break
-                self.fit_shift(Q, Q[entering, entering])
-                self.append(Q, entering)
+                self.fit_shift(norms[entering] ** 2)
+                self.append(entering)
                 corrections = 0
             before = self.size
             if not self.step(alpha, excess):
                 break
             corrections += 1
             if self.size < before:
-                self.fit_shift(Q, 0)
+                self.fit_shift(0)
                 corrections = 0
         return steps
+
+
+cdef class Basis(Factor):
+    """A `Factor` found by Gram-Schmidt on cuts of length ``dim``, each with the shift's root."""
+
+    cdef const double[:, ::1] G
+    cdef const double[::1] scale
+    cdef double[:, ::1] U
+    cdef double[::1] aggregate, scratch
+    cdef Py_ssize_t dim
+    cdef double widest
+
+    def __init__(self, Py_ssize_t capacity, Py_ssize_t dim):
+        Factor.__init__(self, capacity)
+        self.U, self.scratch, self.dim = np.empty((capacity, dim + 1)), np.empty(dim), dim
+
+    cdef double pivot(self, Py_ssize_t j, double* column) noexcept nogil:
+        cdef Py_ssize_t i, sweep, n = self.dim + 1
+        cdef double* rest = &self.U[self.size, 0]
+        cdef double part, length, floor = RIDGE * sqrt(self.norms[j] ** 2 + self.shift)
+        for i in range(self.dim):
+            rest[i] = self.G[j, i] * self.scale[i]
+        rest[self.dim] = sqrt(self.shift)
+        memset(column, 0, self.size * sizeof(double))
+        for sweep in range(2):  # The second restores the orthogonality lost in the first.
+            for i in range(self.size):
+                part = dot_double(&self.U[i, 0], rest, n)
+                axpy_double(-part, &self.U[i, 0], rest, n)
+                column[i] += part
+        length = sqrt(dot_double(rest, rest, n))
+        part = 1 / length if length > floor else 0
+        for i in range(n):
+            rest[i] *= part
+        return max(length, floor)
+
+    cdef double price(self, double[::1] alpha, double* out, double width) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double* u = &self.aggregate[0]
+        # Steps update the aggregate. It is summed anew when it bears the rounding of long cuts.
+        self.widest = max(self.widest, width)
+        if self.widest > DRIFT * width:
+            self.widest = width
+            memset(u, 0, self.dim * sizeof(double))
+            for j in range(self.size):
+                axpy_double(alpha[self.support[j]], &self.G[self.support[j], 0], u, self.dim)
+            for j in range(self.dim):
+                u[j] *= self.scale[j]
+        for j in range(self.dim):
+            self.scratch[j] = u[j] * self.scale[j]
+        for j in range(alpha.shape[0]):
+            out[j] += dot_double(&self.G[j, 0], &self.scratch[0], self.dim)
+        return sqrt(dot_double(u, u, self.dim)) + RIDGE * width
+
+    cdef void rotated(self, Py_ssize_t row, double cosine, double sine) noexcept nogil:
+        rotate(&self.U[row, 0], &self.U[row + 1, 0], cosine, sine, self.dim + 1)
+
+    cdef void moved(self, const double* change, double length) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            axpy_double(length * change[i], &self.U[i, 0], &self.aggregate[0], self.dim)
 
 
 def solve_simplex_qp(
@@ -221,24 +325,48 @@ def solve_simplex_qp(
     Q is symmetric positive semidefinite, with contiguous rows. Whatever the numbers, alpha
     ends on the simplex, with exact zeros off its support. Return the number of steps.
     """
-    cdef Py_ssize_t j, steps, first = 0, k = alpha.shape[0]
-    cdef double total = 0
+    cdef Py_ssize_t j, steps, k = alpha.shape[0]
     if k == 0 or Q.shape[0] != k or Q.shape[1] != k or c.shape[0] != k:
         raise ValueError("Q, c and alpha must have shapes (k, k), (k,) and (k,), with k > 0")
     if k > 1 and Q.strides[1] != sizeof(double):
         raise ValueError("the rows of Q must be contiguous")
     if factor is None:
         factor = Factor(k)
+    if isinstance(factor, Basis):
+        raise TypeError("a Basis goes with solve_cut_qp")
     if factor.capacity < k:
         raise ValueError(f"factor holds {factor.capacity} cuts, not {k}")
+    factor.Q = Q
     with nogil:
         for j in range(k):
-            if not 0 < alpha[j] < INFINITY:
-                alpha[j] = 0
-            total += alpha[j]
-            if Q[j, j] / 2 + c[j] < Q[first, first] / 2 + c[first]:
-                first = j
-        for j in range(k):
-            alpha[j] = alpha[j] / total if 0 < total < INFINITY else j == first
-        steps = factor.solve(Q, c, alpha)
+            factor.norms[j] = sqrt(fabs(Q[j, j]))
+        factor.normalize(c, alpha)
+        steps = factor.solve(c, alpha)
     return steps
+
+
+def solve_cut_qp(
+    const double[:, ::1] G, const double[::1] scale, const double[::1] c, double[::1] alpha,
+    Basis basis not None,
+):
+    """Do as `solve_simplex_qp` for ``Q = A @ A.T``, where ``A = G * scale``.
+
+    Return ``alpha @ A``, refined so that its products with the cuts are accurate even where
+    it is far shorter than they are.
+    """
+    cdef Py_ssize_t i, j, k = alpha.shape[0], n = scale.shape[0]
+    if not 0 < k <= basis.capacity or G.shape[0] != k or c.shape[0] != k:
+        raise ValueError(f"G, c and alpha must agree on 1 to {basis.capacity} cuts")
+    if G.shape[1] != n or basis.dim != n:
+        raise ValueError("G, scale and basis must agree on the length of a cut")
+    result = np.zeros(n)
+    basis.G, basis.scale, basis.aggregate = G, scale, result
+    with nogil:
+        for j in range(k):
+            for i in range(n):
+                basis.scratch[i] = G[j, i] * scale[i]
+            basis.norms[j] = sqrt(dot_double(&basis.scratch[0], &basis.scratch[0], n))
+        basis.normalize(c, alpha)
+        basis.widest = INFINITY
+        basis.solve(c, alpha)
+    return result
