@@ -1,9 +1,11 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-"""Breakpoint selection: the root of a line's slope in expected linear time, without a sort."""
+"""Breakpoints of a line: finding, merging and selecting them without a sort."""
 
 import numpy as np
 
 from libc.math cimport INFINITY
+
+from .envelope cimport Affine, upper_envelope
 
 
 cdef struct Breakpoint:
@@ -93,3 +95,32 @@ def merge(const double[::1] steps, const double[::1] jumps, Py_ssize_t cells):
             out[0, i] = high - (cells - 1 - i) * width
     # A little more than the width covers the rounding of the positions.
     return merged[0], merged[1], 1.001 * width
+
+
+def narrow(const double[::1] steps, const double[::1] jumps, double start, double stop):
+    """Return the sum of the jumps up to ``start``, and the breakpoints in ``(start, stop]``."""
+    cdef Py_ssize_t n = steps.shape[0], i, count = 0
+    if jumps.shape[0] != n:
+        raise ValueError("steps and jumps differ in length")
+    kept = np.empty((2, n + 1))
+    cdef double[:, ::1] out = kept
+    cdef double passed = 0
+    with nogil:
+        for i in range(n):
+            passed += jumps[i] * (steps[i] <= start)
+            out[0, count], out[1, count] = steps[i], jumps[i]
+            count += (steps[i] > start) & (steps[i] <= stop)
+    return passed, kept[0, :count], kept[1, :count]
+
+
+def envelope(const double[::1] offsets, const double[::1] slopes, double start, double stop):
+    """Segment ``max(offsets + step * slopes)``: its slope at ``start``, then steps and jumps."""
+    cdef Py_ssize_t n = offsets.shape[0]
+    if slopes.shape[0] != n or n == 0:
+        raise ValueError("offsets and slopes must have one positive length")
+    lines = np.empty((n, 3))
+    lines[:, 0], lines[:, 1] = offsets, slopes
+    cdef double[:, ::1] view = lines
+    with nogil:
+        n = upper_envelope(<Affine*>&view[0, 0], n, start, stop)
+    return view[0, 1], lines[1:n, 2].copy(), np.diff(lines[:n, 1])

@@ -3,8 +3,8 @@
  * vectorize them without being allowed to reorder arithmetic. */
 #ifndef NONSMOOTH_SIMD_H
 #define NONSMOOTH_SIMD_H
-#include <stddef.h>
-#include <stdlib.h>
+#include <Python.h>
+#include <math.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
 #define WIDE __attribute__((target_clones("arch=haswell", "default"), unused)) static
@@ -23,9 +23,9 @@
 #endif
 
 #define DEFINE_LOOPS(T)                                                                     \
-  WIDE double dot_##T(const T *__restrict a, const double *__restrict b, ptrdiff_t n) {     \
+  WIDE double dot_##T(const T *__restrict a, const double *__restrict b, Py_ssize_t n) {     \
     double sum = 0;                                                                         \
-    ptrdiff_t i = 0;                                                                        \
+    Py_ssize_t i = 0;                                                                        \
     if (n >= 16) {                                                                          \
       double lanes[16] = {0};                                                               \
       for (; i + 16 <= n; i += 16)                                                          \
@@ -36,58 +36,98 @@
     for (; i < n; i++) sum += a[i] * b[i];                                                  \
     return sum;                                                                             \
   }                                                                                         \
-  WIDE void axpy_##T(double c, const T *__restrict a, double *__restrict out, ptrdiff_t n) { \
-    for (ptrdiff_t i = 0; i < n; i++) out[i] += c * a[i];                                   \
+  WIDE void axpy_##T(double c, const T *__restrict a, double *__restrict out, Py_ssize_t n) { \
+    for (Py_ssize_t i = 0; i < n; i++) out[i] += c * a[i];                                   \
   }
 
 DEFINE_LOOPS(double)
 DEFINE_LOOPS(float)
 
-/* out[k] = sum_j values[j] * W[indices[j], k] for a row-major W of K columns, four at a time
- * so that the sums stay in registers. */
-#define DEFINE_SPARSE(I, NAME)                                                              \
-  WIDE void scores_##NAME(const double *__restrict values, const I *__restrict indices,     \
-                          ptrdiff_t n, const double *__restrict W, ptrdiff_t K,             \
-                          double *__restrict out) {                                         \
-    ptrdiff_t k = 0;                                                                        \
-    for (; k + 12 <= K; k += 12) SCORE_COLUMNS(12, k)                                       \
-    if (K - k > 8) {                                                                        \
-      SCORE_SPLIT(8, k)                                                                     \
-    } else if (K - k > 4) {                                                                 \
-      SCORE_SPLIT(4, k)                                                                     \
-    } else if (K - k > 0 && K >= 4) {                                                       \
-      SCORE_COLUMNS(4, K - 4)                                                               \
-    } else if (K == 3) {                                                                    \
-      SCORE_COLUMNS(3, 0)                                                                   \
-    } else if (K < 3) {                                                                     \
-      for (; k < K; k++) SCORE_COLUMNS(1, k)                                                \
-    }                                                                                       \
-  }
+/* Sparse rows. Their indices are `gap` ints apart: 2 reads the low halves of 64-bit ones. */
 
-#define SCORE_COLUMNS(WIDTH, FIRST)                                                         \
+static inline double sparse_dot(const double *values, const int *indices, Py_ssize_t gap,
+                                Py_ssize_t n, const double *w) {
+  double even = 0, odd = 0;
+  Py_ssize_t j = 0;
+  for (; j + 2 <= n; j += 2, indices += 2 * gap) {
+    even += values[j] * w[indices[0]];
+    odd += values[j + 1] * w[indices[gap]];
+  }
+  return (j < n ? even + values[j] * w[indices[0]] : even) + odd;
+}
+
+#if defined(__GNUC__)
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* Scores of 4 * QUADS columns from k on, summed in registers. Where fewer are left, the last
+ * four overlap those before them. */
+#define SCORE_QUADS(QUADS)                                                                  \
   {                                                                                         \
-    double sums[WIDTH] = {0};                                                               \
-    for (ptrdiff_t j = 0; j < n; j++) {                                                     \
-      const double *w = W + indices[j] * K + (FIRST);                                       \
-      for (int c = 0; c < WIDTH; c++) sums[c] += values[j] * w[c];                          \
+    Quad sums[QUADS] = {{0}};                                                               \
+    Py_ssize_t last = k + 4 * QUADS <= K ? 4 * (QUADS - 1) : K - 4 - k;                      \
+    for (Py_ssize_t j = 0; j < n; j++) {                                                     \
+      const double *w = W + indices[j * gap] * K + k;                                       \
+      for (int q = 0; q < QUADS; q++)                                                       \
+        sums[q] += values[j] * *(const Quad *)(w + (q < QUADS - 1 ? 4 * q : last));         \
     }                                                                                       \
-    for (int c = 0; c < WIDTH; c++) out[(FIRST) + c] = sums[c];                             \
+    for (int q = 0; q < QUADS; q++) *(Quad *)(out + k + (q < QUADS - 1 ? 4 * q : last)) = sums[q]; \
+    k += 4 * QUADS;                                                                         \
+  }
+#endif
+
+/* out = row @ W, for a row-major W of K columns. */
+WIDE void sparse_scores(const double *__restrict values, const int *__restrict indices,
+                        Py_ssize_t gap, Py_ssize_t n, const double *__restrict W, Py_ssize_t K,
+                        double *__restrict out) {
+  Py_ssize_t k = 0;
+#if defined(__GNUC__)
+  while (K >= 4 && k < K) {
+    switch ((K - k + 3) / 4) {
+      case 1: SCORE_QUADS(1) break;
+      case 2: SCORE_QUADS(2) break;
+      case 3: SCORE_QUADS(3) break;
+      case 4: SCORE_QUADS(4) break;
+      case 5: SCORE_QUADS(5) break;
+      case 6: SCORE_QUADS(6) break;
+      default: SCORE_QUADS(7) break;
+    }
+  }
+#endif
+  for (; k < K; k += 3) { /* Up to three columns; a missing one repeats the first. */
+    Py_ssize_t second = k + 1 < K ? 1 : 0, third = k + 2 < K ? 2 : 0;
+    double a = 0, b = 0, c = 0;
+    for (Py_ssize_t j = 0; j < n; j++) {
+      const double *w = W + indices[j * gap] * K + k;
+      a += values[j] * w[0];
+      b += values[j] * w[second];
+      c += values[j] * w[third];
+    }
+    out[k] = a;
+    out[k + second] = b;
+    out[k + third] = c;
+  }
+}
+
+/* How many of n numbers are NaN or beyond the limit in size. */
+WIDE Py_ssize_t count_beyond(const double *values, Py_ssize_t n, double limit) {
+  Py_ssize_t count = 0;
+  for (Py_ssize_t i = 0; i < n; i++) count += !(fabs(values[i]) <= limit);
+  return count;
+}
+
+/* Returns how many of n indices lie outside [0, d), and counts those that do not rise. */
+#define DEFINE_SCAN(T, NAME)                                                                \
+  WIDE Py_ssize_t scan_##NAME(const T *indices, Py_ssize_t n, T d, Py_ssize_t *falls) {        \
+    Py_ssize_t outside = n > 0 && (indices[0] < 0 || indices[0] >= d), count = 0;            \
+    for (Py_ssize_t i = 1; i < n; i++) {                                                     \
+      outside += (indices[i] < 0) | (indices[i] >= d);                                      \
+      count += indices[i] <= indices[i - 1];                                                \
+    }                                                                                       \
+    *falls = count;                                                                         \
+    return outside;                                                                         \
   }
 
-/* WIDTH columns and the last four, which may overlap them, in one pass. */
-#define SCORE_SPLIT(WIDTH, FIRST)                                                           \
-  {                                                                                         \
-    double sums[WIDTH] = {0}, last[4] = {0};                                                \
-    for (ptrdiff_t j = 0; j < n; j++) {                                                     \
-      const double *w = W + indices[j] * K;                                                 \
-      for (int c = 0; c < WIDTH; c++) sums[c] += values[j] * w[(FIRST) + c];                \
-      for (int c = 0; c < 4; c++) last[c] += values[j] * w[K - 4 + c];                      \
-    }                                                                                       \
-    for (int c = 0; c < WIDTH; c++) out[(FIRST) + c] = sums[c];                             \
-    for (int c = 0; c < 4; c++) out[K - 4 + c] = last[c];                                   \
-  }
-
-DEFINE_SPARSE(int, narrow)
-DEFINE_SPARSE(long long, wide)
+DEFINE_SCAN(int, narrow)
+DEFINE_SCAN(long long, wide)
 
 #endif

@@ -3,8 +3,11 @@ cdef extern from "simd.h" nogil:
     double dot_float(const float* a, const double* b, Py_ssize_t n)
     void axpy_double(double c, const double* a, double* out, Py_ssize_t n)
     void axpy_float(double c, const float* a, double* out, Py_ssize_t n)
-    void scores_narrow(const double* values, const int* indices, Py_ssize_t n,
+    double sparse_dot(const double* values, const int* indices, Py_ssize_t gap, Py_ssize_t n,
+                      const double* w)
+    void sparse_scores(const double* values, const int* indices, Py_ssize_t gap, Py_ssize_t n,
                        const double* W, Py_ssize_t K, double* out)
-    void scores_wide(const double* values, const long long* indices, Py_ssize_t n,
-                     const double* W, Py_ssize_t K, double* out)
+    Py_ssize_t count_beyond(const double* values, Py_ssize_t n, double limit)
+    Py_ssize_t scan_narrow(const int* indices, Py_ssize_t n, int d, Py_ssize_t* falls)
+    Py_ssize_t scan_wide(const long long* indices, Py_ssize_t n, long long d, Py_ssize_t* falls)
     void PREFETCH(const void* address)

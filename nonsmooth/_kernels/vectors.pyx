@@ -43,6 +43,22 @@ def move(const double[::1] x, const double[::1] p, double step):
     return result
 
 
+def shifted(const double[:, ::1] Z, const double[:, ::1] dZ, double step):
+    """Return ``Z + step * dZ``."""
+    if Z.shape[0] != dZ.shape[0] or Z.shape[1] != dZ.shape[1]:
+        raise ValueError("the shapes do not match")
+    result = np.empty((Z.shape[0], Z.shape[1]))
+    cdef double[:, ::1] view = result
+    cdef double* out = &view[0, 0]
+    cdef const double* z = &Z[0, 0]
+    cdef const double* dz = &dZ[0, 0]
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(Z.shape[0] * Z.shape[1]):
+            out[i] = z[i] + step * dz[i]
+    return result
+
+
 def products(const floating[:, ::1] rows, const double[::1] v, Py_ssize_t start, Py_ssize_t stop):
     """Return ``rows[:, start:stop] @ v[start:stop]``."""
     if not 0 <= start <= stop <= rows.shape[1] == v.shape[0]:

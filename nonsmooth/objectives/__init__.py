@@ -1,6 +1,26 @@
 """Losses and penalties. Add them up, scale them, and pass the sum to `nonsmooth.minimize`."""
 
+from ._affine import AbsAffine, MaxAffine
+from ._binary import BinaryHinge, Logistic
+from ._function import Function
+from ._multiclass import MulticlassHinge
+from ._multilabel import MultilabelHinge
 from ._penalties import L1, L2
+from ._regression import EpsilonInsensitive, Pinball, Squared
 from ._term import as_term
 
-__all__ = ["L1", "L2", "as_term"]
+__all__ = [
+    "L1",
+    "L2",
+    "AbsAffine",
+    "BinaryHinge",
+    "EpsilonInsensitive",
+    "Function",
+    "Logistic",
+    "MaxAffine",
+    "MulticlassHinge",
+    "MultilabelHinge",
+    "Pinball",
+    "Squared",
+    "as_term",
+]

@@ -1,0 +1,25 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+cdef struct Pairs:
+    Py_ssize_t n, K
+    const Py_ssize_t* starts  # Row i's true labels are labels[starts[i]:starts[i + 1]].
+    const Py_ssize_t* labels
+    const double* weight
+    const double* margin      # (K, K), by true and wrong label.
+    bint uniform              # All margins are the same.
+    bint slack                # A pair's margin also multiplies its scores.
+
+
+cdef class PairRows:
+    cdef Pairs rows
+    cdef readonly object starts, labels, weight, margin
+    cdef readonly Py_ssize_t most  # Labels of the row that has most.
+
+
+cdef inline bint is_idle(const Pairs* L, Py_ssize_t i) noexcept nogil:
+    """Whether the row costs nothing: it has no weight, no label or every label."""
+    cdef Py_ssize_t count = L.starts[i + 1] - L.starts[i]
+    return L.weight[i] == 0 or count == 0 or count == L.K
+
+
+cdef inline double pair_scale(const Pairs* L, Py_ssize_t true, Py_ssize_t wrong) noexcept nogil:
+    return L.margin[true * L.K + wrong] if L.slack else 1.0

@@ -1,0 +1,143 @@
+"""The maximum, and the sum of absolute values, of affine functions."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_floats, check_vector
+from .._kernels.matrix import Matrix
+from .._kernels.select import envelope
+from .._kernels.vectors import shifted
+from ..protocols import Pieces, SubdifferentialOracle, Vector
+from ._design import as_matrix
+from ._interval import IntervalLoss
+from ._labels import read_targets
+from ._linear import LinearRisk
+from ._linear_oracle import REFRESH
+from ._rows import TIE
+from ._term import Term
+
+
+def _read_offsets(b: ArrayLike, n: int) -> Vector:
+    return read_targets(np.full(n, b) if as_floats("b", b).ndim == 0 else b, n, "b")
+
+
+class AbsAffine(LinearRisk):
+    """The sum ``sum(abs(A @ x + b))``: least absolute deviations, total variation.
+
+    Parameters
+    ----------
+    A : array_like, data frame or sparse matrix of shape (m, dim)
+    b : float or array_like of shape (m,), default 0
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import AbsAffine
+    >>> AbsAffine([[1.0, -1.0], [0.0, 1.0]], [0.0, -5.0]).at([1.0, 3.0]).value
+    4.0
+    """
+
+    _averaged = False
+    _matrix_name = "A"
+
+    def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
+        super().__init__(A, b)
+        self.unpenalized = None  # It has no say on intercepts, so it joins any sum.
+
+    def _read_y(self, y: Any, n: int) -> Vector:
+        return _read_offsets(y, n)
+
+    def _row_loss(self, y: Vector, weights: Vector) -> IntervalLoss:
+        return IntervalLoss(-y, -weights, weights)
+
+
+class MaxAffine(Term):
+    """The maximum ``max(A @ x + b)``: minimax fits, and any polyhedral function.
+
+    Parameters
+    ----------
+    A : array_like, data frame or sparse matrix of shape (m, dim)
+    b : float or array_like of shape (m,), default 0
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import MaxAffine
+    >>> oracle = MaxAffine([[1.0], [-2.0]], [0.0, 0.0]).at([0.0])
+    >>> oracle.argsup([1.0]), oracle.argsup([-1.0])
+    (array([1.]), array([-2.]))
+    """
+
+    def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
+        self._matrix = as_matrix("A", A)
+        if self._matrix.n == 0:
+            raise ValueError("A has no rows")
+        self._b = _read_offsets(b, self._matrix.n)
+        self.dim = self._matrix.d
+
+    def _at(self, x: Vector) -> SubdifferentialOracle:
+        return _MaxOracle(self._matrix, self._b, self._matrix.product(x, 1))
+
+    def __repr__(self) -> str:
+        return f"MaxAffine({self._matrix.n} rows, {self.dim} columns)"
+
+
+class _MaxOracle:
+    """``size`` is that of the terms that were summed to give the highest of the scores Z."""
+
+    def __init__(
+        self, matrix: Matrix, b: Vector, Z: Vector, age: int = 0, size: float = 0.0
+    ) -> None:
+        self.matrix, self.b, self.Z, self.age = matrix, b, Z, age
+        self.heights = Z[:, 0] + b
+        self.top = int(self.heights.argmax())
+        self.value = float(self.heights[self.top])
+        self._size = size + abs(float(Z[self.top, 0])) + abs(float(b[self.top]))
+
+    @cached_property
+    def _tied(self) -> Any:
+        tied = np.flatnonzero(self.heights >= self.value - TIE * self._size)
+        return tied if tied.size else np.array([self.top], dtype=np.intp)
+
+    @property
+    def error(self) -> float:
+        return self.value - float(self.heights[self._tied].min())
+
+    def subgradient(self) -> Vector:
+        return self._row(self.top)
+
+    def argsup(self, p: Vector) -> Vector:
+        p = check_vector("p", p, self.matrix.d, finite=False)
+        return self._row(self._tied[self.matrix.product(p, 1, self._tied).argmax()])
+
+    def along(self, p: Vector) -> _MaxRay:
+        return _MaxRay(self, check_vector("p", p, self.matrix.d, finite=False))
+
+    def _row(self, index: int) -> Vector:
+        row = np.zeros(self.matrix.d)
+        self.matrix.scatter(np.array([index], dtype=np.intp), np.ones(1), 1, row)
+        return row
+
+
+class _MaxRay:
+    def __init__(self, origin: _MaxOracle, p: Vector) -> None:
+        self._origin, self._p = origin, p
+
+    @cached_property
+    def _dZ(self) -> Vector:
+        return self._origin.matrix.product(self._p, 1)
+
+    def at(self, step: float, x: Vector) -> SubdifferentialOracle:
+        origin = self._origin
+        if origin.age >= REFRESH:
+            Z, age = origin.matrix.product(x, 1), 0
+        else:
+            Z, age = shifted(origin.Z, self._dZ, step), origin.age + 1
+        return _MaxOracle(origin.matrix, origin.b, Z, age, abs(float(origin.Z[origin.top, 0])))
+
+    def pieces(self, start: float, stop: float) -> Pieces:
+        slope, steps, jumps = envelope(self._origin.heights, self._dZ[:, 0], start, stop)
+        return Pieces(slope, 0.0, steps, jumps)

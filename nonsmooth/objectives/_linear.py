@@ -1,0 +1,156 @@
+"""Linear models: a design matrix, and a loss on each row's scores."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import check_flag, check_vector
+from .._kernels.matrix import Matrix
+from ..protocols import SubdifferentialOracle, Vector
+from ._design import as_matrix
+from ._labels import read_weights
+from ._linear_oracle import Layout, LinearOracle
+from ._rows import Block, RowLoss
+from ._shards import LocalShards, Shards
+from ._term import Term
+
+
+class RowSource(ABC):
+    """Stands in for ``X`` where the rows, with their y and weights, are in other processes."""
+
+    @abstractmethod
+    def load(self, read: Callable[[Any, Any, Any], Any]) -> Shards:
+        """Return the states ``read(X, y, sample_weight)`` of the blocks."""
+
+
+class _Data(NamedTuple):
+    """A block's checked input."""
+
+    matrix: Matrix
+    y: Any
+    weights: Vector
+
+
+class _Survey(NamedTuple):
+    """What blocks must agree on, or add up, before a loss can be built."""
+
+    n: int
+    d: int
+    entries: int
+    weight: float
+    seen: Any
+
+
+class LinearRisk(Term):
+    """The weighted mean of a loss over rows.
+
+    A subclass sets its own keywords, calls ``__init__``, and defines `_read_y` and
+    `_row_loss`. One with classes also defines `_seen` and `_agree`.
+    """
+
+    dim: int
+    _outputs = 1
+    _piecewise = True
+    _averaged = True
+    _matrix_name = "X"
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        sample_weight: ArrayLike | None = None,
+        fit_intercept: bool = False,
+    ) -> None:
+        self.fit_intercept = check_flag("fit_intercept", fit_intercept)
+        # Blocks get copies of this object from before it holds any data.
+        read = copy.copy(self)._read
+        remote = isinstance(X, RowSource)
+        data: Shards = X.load(read) if remote else LocalShards([read(X, y, sample_weight)])
+        surveys = data.ask(copy.copy(self)._survey, work=0)
+        n, entries = sum(s.n for s in surveys), sum(s.entries for s in surveys)
+        weight = sum(s.weight for s in surveys)
+        if n == 0:
+            raise ValueError(f"{self._matrix_name} has no rows")
+        if len(widths := {s.d for s in surveys}) > 1:
+            raise ValueError(f"the blocks of X differ in their columns: {sorted(widths)}")
+        if weight == 0:
+            raise ValueError("sample_weight is zero for every row")
+        self._agree([s.seen for s in surveys])
+        blocks = data.then(copy.copy(self)._build, weight if self._averaged else 1.0)
+
+        self.n_features = widths.pop()
+        width = self.n_features + self.fit_intercept
+        self.dim = width * self._outputs
+        self.unpenalized = np.arange(self.dim) >= self.n_features * self._outputs
+        self._sizes = n, width, self._outputs, entries, bool(self.smooth), self._piecewise
+        self._whole: Block | None = None
+        if remote:
+            blocks.ask(len, work=0)  # Building can refuse the data too, and should do so now.
+            self._layout = Layout(blocks, *self._sizes)
+        else:
+            (self._whole,) = blocks.ask(lambda block: block, work=0)
+            self._cut()
+
+    def unpack(self, x: ArrayLike) -> tuple[Vector, float | Vector]:
+        """Return ``(coef, intercept)``: shapes (d,) and a float, or (d, K) and (K,).
+
+        Without ``fit_intercept`` the intercept is zero.
+        """
+        K, d = self._outputs, self.n_features
+        W = check_vector("x", x, self.dim, finite=False).reshape(-1, K).copy()
+        intercept = W[d] if self.fit_intercept else np.zeros(K)
+        return (W[:d, 0], float(intercept[0])) if K == 1 else (W[:d], intercept)
+
+    @abstractmethod
+    def _read_y(self, y: Any, n: int) -> Any:
+        """Check a block's y."""
+
+    def _seen(self, y: Any) -> Any:
+        """Return what other blocks need to know of this one's y."""
+
+    def _agree(self, seen: Sequence[Any]) -> None:
+        """Settle the classes and `_outputs` from what all blocks have seen."""
+
+    @abstractmethod
+    def _row_loss(self, y: Any, weights: Vector) -> RowLoss:
+        """Build a block's loss. The weights of all blocks sum to one."""
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> _Data:
+        matrix = as_matrix(self._matrix_name, X, intercept=self.fit_intercept)
+        return _Data(matrix, self._read_y(y, matrix.n), read_weights(sample_weight, matrix.n))
+
+    def _survey(self, data: _Data) -> _Survey:
+        matrix, y, weights = data
+        return _Survey(matrix.n, matrix.d, matrix.entries, float(weights.sum()), self._seen(y))
+
+    def _build(self, data: _Data, total_weight: float) -> Block:
+        return Block(data.matrix, self._row_loss(data.y, data.weights / total_weight))
+
+    def _cut(self) -> None:
+        assert self._whole is not None
+        blocks = LocalShards([self._whole.slice(*span) for span in self._whole.spans()])
+        self._layout = Layout(blocks, *self._sizes)
+
+    def _at(self, x: Vector) -> SubdifferentialOracle:
+        return LinearOracle.at(self._layout, x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self.__dict__.copy()
+        if state.get("_whole") is not None:  # Local blocks are views, which would be copied.
+            del state["_layout"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if state.get("_whole") is not None:
+            self._cut()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._layout.n} rows, {self.n_features} columns)"

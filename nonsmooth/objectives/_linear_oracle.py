@@ -1,0 +1,195 @@
+"""The oracle and rays of a linear model. Blocks keep the scores; only sums leave them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import check_vector
+from .._kernels.select import merge, narrow
+from .._kernels.vectors import shifted
+from ..protocols import Pieces, Ray, Vector
+from ._rows import Block
+from ._shards import Shards
+from ._sum_oracle import add_pieces
+
+# Steps after which scores and subgradient are computed afresh, against drift.
+REFRESH = 50
+# A block with more breakpoints than this in a bracket merges them onto a grid of so many cells.
+_MOST_BREAKPOINTS = 1024
+_CELLS = 256
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A linear model's blocks and sizes: n rows, ``width`` columns, K outputs."""
+
+    blocks: Shards
+    n: int
+    width: int
+    K: int
+    entries: int
+    smooth: bool
+    piecewise: bool
+
+    @property
+    def dim(self) -> int:
+        return self.width * self.K
+
+    @property
+    def row_work(self) -> int:
+        """The cost of a pass over the scores, in multiplications."""
+        return 4 * self.n * self.K
+
+    @property
+    def product_work(self) -> int:
+        return self.entries * self.K + self.row_work
+
+
+class BlockPoint:
+    """A block at one point. ``previous`` is its choice of pieces one step earlier."""
+
+    def __init__(self, block: Block, Z: Vector, previous: NDArray[Any] | None = None) -> None:
+        self.block, self.Z, self._previous = block, Z, previous
+        self.evaluation = block.loss.evaluate(Z)
+
+    @classmethod
+    def at(cls, block: Block, x: Vector) -> BlockPoint:
+        return cls(block, block.scores(x))
+
+    def summary(self) -> tuple[float, float, int]:
+        return self.evaluation.value, self.evaluation.error, self.evaluation.tied.size
+
+    def add_gradient(self, out: Vector, as_change: bool) -> tuple[float, float, int]:
+        matrix, loss = self.block
+        loss.add_gradient(
+            matrix, self.evaluation.choice, self._previous if as_change else None, out
+        )
+        return self.summary()
+
+    def add_steepest(self, out: Vector, p: Vector) -> None:
+        matrix, loss = self.block
+        if self.evaluation.tied.size:
+            dZ = matrix.product(p, loss.K, self.evaluation.tied)
+            matrix.scatter(*loss.steepest(self.Z, self.evaluation, dZ), loss.K, out)
+
+
+class BlockRay:
+    """A block along one direction: the one product with X of an iteration."""
+
+    def __init__(self, origin: BlockPoint, p: Vector) -> None:
+        self._origin, self._dZ = origin, origin.block.scores(p)
+        self._known: tuple[float, float, Pieces] | None = None
+
+    def at(self, step: float) -> BlockPoint:
+        origin = self._origin
+        return BlockPoint(origin.block, shifted(origin.Z, self._dZ, step), origin.evaluation.choice)
+
+    def pieces(self, start: float, stop: float) -> Pieces:
+        if self._known and self._known[0] <= start and stop <= self._known[1]:
+            first, _, (slope, curvature, steps, jumps, _, _) = self._known
+            passed, steps, jumps = narrow(steps, jumps, start, stop)
+            found = Pieces(slope + passed + curvature * (start - first), curvature, steps, jumps)
+        else:
+            found = self._origin.block.loss.pieces(self._origin.Z, self._dZ, start, stop)
+            self._known = start, stop, found
+        if found.steps.size <= _MOST_BREAKPOINTS:
+            return found
+        steps, jumps, width = merge(found.steps, found.jumps, _CELLS)
+        return Pieces(found.slope, found.curvature, steps, jumps, None, width)
+
+
+class LinearOracle:
+    """A linear model at one point, ``age`` steps after its scores were computed afresh.
+
+    Given the subgradient one step earlier, it adds only the rows that changed side.
+    """
+
+    def __init__(
+        self, layout: Layout, points: Shards, age: int = 0, previous: Vector | None = None
+    ) -> None:
+        self.layout, self.points, self.age = layout, points, age
+        self._previous = previous
+        self.gradient: Vector | None = None
+
+    @classmethod
+    def at(cls, layout: Layout, x: Vector) -> LinearOracle:
+        return cls(layout, layout.blocks.then(BlockPoint.at, x))
+
+    @cached_property
+    def _summaries(self) -> list[tuple[float, float, int]]:
+        if self._previous is not None:  # The update is cheap, and saves a second visit.
+            return self._find_gradient()
+        return self.points.ask(BlockPoint.summary, work=self.layout.product_work)
+
+    @property
+    def value(self) -> float:
+        return sum(value for value, _, _ in self._summaries)
+
+    @property
+    def error(self) -> float:
+        return sum(error for _, error, _ in self._summaries)
+
+    def subgradient(self) -> Vector:
+        return self._known_gradient().copy()
+
+    def argsup(self, p: Vector) -> Vector:
+        layout = self.layout
+        p = check_vector("p", p, layout.dim, finite=False)
+        tied = sum(count for _, _, count in self._summaries)
+        if not tied:
+            return self.subgradient()
+        work = layout.product_work * tied / layout.n
+        g, _ = self.points.total(BlockPoint.add_steepest, layout.dim, p, work=work)
+        g += self._known_gradient()
+        return g
+
+    def along(self, p: Vector) -> Ray:
+        p = check_vector("p", p, self.layout.dim, finite=False)
+        return (_PiecewiseRay if self.layout.piecewise else _Ray)(self, p)
+
+    def _known_gradient(self) -> Vector:
+        if self.gradient is None:
+            self._summaries = self._find_gradient()
+        assert self.gradient is not None
+        return self.gradient
+
+    def _find_gradient(self) -> list[tuple[float, float, int]]:
+        layout, previous = self.layout, self._previous
+        gradient, summaries = self.points.total(
+            BlockPoint.add_gradient,
+            layout.dim,
+            previous is not None,
+            work=layout.entries + layout.row_work,
+        )
+        if previous is not None:
+            gradient += previous
+        self.gradient, self._previous = gradient, None
+        return summaries
+
+
+class _Ray:
+    def __init__(self, origin: LinearOracle, p: Vector) -> None:
+        self._origin, self._layout = origin, origin.layout
+        self._rays = origin.points.then(BlockRay, p)
+
+    def at(self, step: float, x: Vector) -> LinearOracle:
+        origin, layout = self._origin, self._layout
+        if origin.age >= REFRESH:
+            return LinearOracle.at(layout, x)
+        previous = None if layout.smooth else origin.gradient
+        return LinearOracle(layout, self._rays.then(BlockRay.at, step), origin.age + 1, previous)
+
+
+class _PiecewiseRay(_Ray):
+    _asked = -np.inf
+
+    def pieces(self, start: float, stop: float) -> Pieces:
+        # A narrower bracket only filters the breakpoints that the blocks have kept.
+        work = self._layout.n / 2 if stop <= self._asked else self._layout.product_work
+        self._asked = max(stop, self._asked)
+        return add_pieces(self._rays.ask(BlockRay.pieces, start, stop, work=work))

@@ -1,0 +1,84 @@
+"""A block of rows, and what a loss must know about its scores."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels.matrix import Matrix
+from ..protocols import Pieces, Vector
+
+# An exact search lands on a kink only up to rounding. A row this near one, relatively, is on it.
+TIE = 1e-12
+# Blocks grow in number with the root of the work, from this much on: Python's overhead per
+# block stays small, and large data still fills many cores.
+_BLOCK_WORK = 50_000
+_MAX_BLOCKS = 64
+
+
+class Evaluation(NamedTuple):
+    """A block's loss at some scores.
+
+    ``choice`` is the piece that each row is on, in the loss's own terms. ``tied`` lists the
+    rows on a kink, and ``error`` bounds what another choice for them could be below ``value``.
+    """
+
+    value: float
+    error: float
+    choice: NDArray[Any]
+    tied: NDArray[np.intp]
+
+
+class RowLoss(Protocol):
+    """The weighted losses of a block's rows, as functions of their scores Z, shape (n, K)."""
+
+    K: int
+
+    def slice(self, start: int, stop: int) -> Any:
+        """Return the loss of consecutive rows."""
+
+    def evaluate(self, Z: Vector) -> Evaluation: ...
+
+    def add_gradient(
+        self, matrix: Matrix, choice: NDArray[Any], previous: NDArray[Any] | None, out: Vector
+    ) -> None:
+        """Add the subgradient of ``choice``, less that of ``previous``, to ``out``."""
+
+
+class KinkedRowLoss(RowLoss, Protocol):
+    """A loss that can have tied rows."""
+
+    def steepest(self, Z: Vector, at: Evaluation, dZ: Vector) -> tuple[NDArray[np.intp], Vector]:
+        """Given the tied rows' dZ, return the cells of Z whose slopes change, and by how much."""
+
+    def pieces(self, Z: Vector, dZ: Vector, start: float, stop: float) -> Pieces: ...
+
+
+class Block(NamedTuple):
+    """Rows of the design matrix with their loss."""
+
+    matrix: Matrix
+    loss: Any
+
+    def scores(self, x: Vector) -> Vector:
+        if x[0] == 0 and not x.any():  # The usual start costs no product.
+            return np.zeros((self.matrix.n, self.loss.K))
+        return self.matrix.product(x, self.loss.K)
+
+    def spans(self) -> list[tuple[int, int]]:
+        """Cut the rows into parts of equal work. The cuts depend on the data alone."""
+        matrix = self.matrix
+        work = (matrix.entries + 4 * matrix.n) * math.sqrt(self.loss.K)
+        count = min(2 ** int(math.log2(max(work / _BLOCK_WORK, 1)) / 2), _MAX_BLOCKS)
+        cuts = np.arange(count + 1) * matrix.n // count
+        if matrix.indices is not None and count > 1:
+            before = matrix.starts - matrix.starts[0] + 4 * np.arange(matrix.n + 1)
+            cuts = np.searchsorted(before, np.arange(count + 1) * before[-1] // count)
+        return list(pairwise(cuts.tolist()))
+
+    def slice(self, start: int, stop: int) -> Block:
+        return Block(self.matrix.slice(start, stop), self.loss.slice(start, stop))
