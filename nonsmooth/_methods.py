@@ -10,7 +10,7 @@ from . import _linear_routes, _routes
 from ._checks import check_choice
 from ._options import QUASI_NEWTON
 from ._run import Run, Solver
-from .solvers import owlqn, subbfgs
+from .solvers import bmrm, owlqn, subbfgs
 
 
 class Method(NamedTuple):
@@ -27,11 +27,14 @@ METHODS: dict[str, Method] = {
     "subbfgs": Method(partial(_routes.quasi_newton, "subbfgs"), QUASI_NEWTON, subbfgs.dense_lacks),
     "sublbfgs": Method(partial(_routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, subbfgs.lacks),
     "subgd": Method(partial(_routes.quasi_newton, "subgd"), QUASI_NEWTON, subbfgs.lacks),
+    "bmrm": Method(partial(_routes.cutting_planes, "bmrm"), (), bmrm.lacks),
+    "ls-bmrm": Method(partial(_routes.cutting_planes, "ls-bmrm"), (), bmrm.lacks),
+    "bundle": Method(_routes.proximal_bundle, (), lambda run: None, takes_bounds=True),
     "owlqn": Method(owlqn.owlqn, (*QUASI_NEWTON, "direction"), owlqn.lacks),
     "sdca": Method(_linear_routes.sdca, (), _linear_routes.sdca_lacks),
     "alm": Method(_linear_routes.alm, (), _linear_routes.alm_lacks),
 }
-_ALIASES: dict[str, str] = {}
+_ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
 
 
 def method_name(method: Any) -> str:

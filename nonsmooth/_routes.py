@@ -5,6 +5,8 @@ from __future__ import annotations
 from . import _linear_routes
 from ._result import Status
 from ._run import Run, Solver
+from .solvers.bmrm import bmrm
+from .solvers.bundle import bundle
 from .solvers.metric import DenseBFGS, Identity, LimitedBFGS, Metric
 from .solvers.subbfgs import Pace, subbfgs
 
@@ -26,6 +28,17 @@ def quasi_newton(name: str, run: Run) -> Solver:
     if linear and not run.certified and outcome.status in (Status.STALLED, Status.CONVERGED):
         return (yield from _linear_routes.finish(run))
     return outcome
+
+
+def cutting_planes(name: str, run: Run) -> Solver:
+    run.begin(name)
+    run.convex = not run.estimated  # Choosing the method declares it.
+    return (yield from bmrm(run, search=name == "ls-bmrm"))
+
+
+def proximal_bundle(run: Run) -> Solver:
+    run.begin("bundle")
+    return (yield from bundle(run))
 
 
 def _is_linear(run: Run) -> bool:

@@ -62,6 +62,8 @@ class Run:
     ----------
     x, fun
         The best point so far and its value.
+    start, start_value
+        The first point and its value.
     bounds
         Lower and upper limits of ``x``, or None.
     convex
@@ -81,7 +83,8 @@ class Run:
         self.options = options
         self.bounds = bounds
         self.dim = x0.size
-        self.x = x0
+        self.x = self.start = x0
+        self.start_value = math.inf
         self.fun = math.inf
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
@@ -123,6 +126,8 @@ class Run:
         self.spend()
         point = Point(self, x, self.objective.at(x) if ray is None else ray.at(step, x))
         first = self._best is None and self._settled
+        if first:
+            self.start_value = point.value
         if first or -math.inf < point.value < self.fun:
             self.x, self.fun, self._best, self._settled = x, point.value, point, ray is None
             self._check_bound()

@@ -71,6 +71,16 @@ def line_from(run: Run, origin: Point, p: Vector, slope: float, initial_step: fl
     return kind(run, origin, p, slope, initial_step, ray)
 
 
+def first_length(x: Vector) -> float:
+    """Return the length of a first step, when nothing is known but x.
+
+    It is modest beside x and beside 1: a search lengthens a step at little cost, while a wild
+    one may overflow in the user's function.
+    """
+    size = math.sqrt(dot(x, x)) or 1.0
+    return max(min(0.1 * size, 1.0), 1e-3, min(1e-6 * size, 1e150))
+
+
 def has_exact_search(point: Point) -> bool:
     """Tell whether the lines from ``point`` know their breakpoints."""
     return hasattr(_ray(point, np.ones_like(point.x)), "pieces")

@@ -1,0 +1,198 @@
+"""The proximal bundle method, with Kiwiel's (1990) control of the proximal weight.
+
+Penalties and bounds enter the subproblem as they are; only the risk is modelled by cuts. On a
+function that is not convex it is a local method: cuts are turned down by their distance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._kernels.vectors import dot
+from .._result import Outcome, Status
+from .._run import Run, Solver
+from ..protocols import Vector
+from .certificate import Certificate
+from .cuts import Cut, Cuts, cut_at
+from .endings import NO_SUBGRADIENT, stalled, unbounded
+from .line import first_length
+from .master import Master, Step
+from .stationarity import Verdict, allowance, at_zero, extent, judge, local_errors
+
+# A step is serious if it gains this share of what was promised.
+_SERIOUS = 0.05
+# The most that the step size t changes at once.
+_CHANGE = 10.0
+# Below this share of the tolerance, a promise is not worth an evaluation: t grows instead.
+_NEGLIGIBLE = 0.1
+# No step is longer than this multiple of the scale of x, which spares the user's function.
+_LONGEST = 2.0
+# A centre that has grown by this factor shows a function that is unbounded below.
+_HUGE = 1e30
+# Iterations of long steps that must confirm a test that was not decisive.
+_CONFIRMATION = 15
+# Iterations without progress, beside a few for each cut that a solution may need.
+_PATIENCE = 60
+
+
+def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solver:
+    """Go on from the best point with the ``known`` cuts, for up to ``limit`` iterations."""
+    point = run.best()
+    cuts = Cuts(run, point.x, point.value)
+    for cut in known:
+        cuts.add(cut)
+    first = cut_at(point, np.zeros(run.dim))
+    if cuts.add(first) is None and not len(cuts.G):
+        return NO_SUBGRADIENT
+    model = _Model(run, cuts, first.g)
+    progress = _Progress(run, cuts)
+    streak = iterations = 0  # Serious steps in a row count up, and null steps down.
+
+    while True:
+        step = model.propose()
+        verdict = model.verdict()
+        if run.certified or progress.ends(verdict, provable=model.certificate.proves):
+            return progress.outcome(provable=model.certificate.proves)
+        if iterations >= limit and not progress.confirming:
+            return stalled(f"{iterations} iterations were not enough", verdict)
+        iterations += 1
+        p = step.y - cuts.x
+        if not (np.isfinite(p).all() and p.any()):
+            model.t *= _CHANGE if np.isfinite(p).all() else 1 / _CHANGE
+            continue
+
+        trial = run.evaluate(step.y)
+        if trial.value == -math.inf or np.abs(step.y).max() > model.horizon:
+            return unbounded(proven=False)
+        row = cuts.add(cut_at(trial, p)) if math.isfinite(trial.value) else None
+        if row is None:  # Beyond the edge of the domain.
+            model.t /= _CHANGE
+            model.longest = math.sqrt(dot(p, p)) / 2
+            yield
+            continue
+
+        ratio = (cuts.value - trial.value) / step.decrease if step.decrease > 0 else 0.0
+        # The factor on t that would lead to the bottom of the parabola through both values.
+        factor = min(max(0.5 / (1 - ratio), 1 / _CHANGE), _CHANGE) if ratio < 1 else _CHANGE
+        if ratio >= _SERIOUS:
+            cuts.recentre(trial.x, trial.value)
+            model.longest *= 2
+            streak = max(streak, 0) + 1
+            if streak > 1 and (ratio >= 0.5 or streak > 3):
+                model.t *= max(factor, 2.0) if streak > 3 else factor
+        else:
+            streak = min(streak, 0) - 1
+            error = model.errors()[row]
+            rise = dot(cuts.G[row], p) + cuts.separable.change(cuts.x, step.y) - error
+            if rise < -0.5 * step.decrease:  # Turned down, the cut leaves the step as it is.
+                model.t /= 4
+                model.longest = math.sqrt(dot(p, p)) / 2
+            elif (streak < -3 or ratio < -1e3) and error > 10 * max(step.decrease, verdict.gain):
+                model.t *= factor
+                streak = 0
+        yield
+
+
+def stationarity_of(run: Run, known: Iterable[Cut]) -> Verdict | None:
+    """Judge the best point by the ``known`` cuts, without evaluating anything."""
+    cuts = Cuts(run, run.x, run.fun)
+    for cut in known:
+        cuts.add(cut)
+    if not len(cuts.G):
+        return None
+    model = _Model(run, cuts, cuts.G[-1])
+    model.propose()
+    return model.verdict()
+
+
+class _Model:
+    """The subproblem with its step size ``t``, the inverse of the proximal weight."""
+
+    def __init__(self, run: Run, cuts: Cuts, g: Vector) -> None:
+        self._run, self._cuts = run, cuts
+        self._master = Master(run, cuts)
+        self.certificate = Certificate(run, cuts)
+        self.horizon = _HUGE * max(float(np.abs(run.start).max()), 1.0)
+        self.longest = math.inf
+        # Known cuts show how long the steps have become.
+        distances = cuts.distances[cuts.distances > 0]
+        length = float(np.median(distances)) if distances.size else first_length(cuts.x)
+        self.t = length / (math.sqrt(dot(g, g)) or 1.0)
+        if not 0 < self.t < math.inf:
+            self.t = 1.0
+        self._errors = self.errors()
+
+    def errors(self) -> Vector:
+        cuts = self._cuts
+        return local_errors(self._run, cuts.x, cuts.value, cuts.safe_errors(), cuts.distances)
+
+    def propose(self) -> Step:
+        """Solve, with t changed until the step is worth trying and not too long."""
+        run, cuts = self._run, self._cuts
+        self._errors = self.errors()
+        sizes = extent(run, cuts.x)
+        longest = min(max(_LONGEST * math.sqrt(dot(sizes, sizes)), 1e-3), self.longest)
+        wanted, may_grow = _NEGLIGIBLE * allowance(run, cuts.value), True
+        for _ in range(20):
+            self.t = min(max(self.t, 1e-200), 1e200)
+            step = self._master.solve(self._errors, np.full(run.dim, 1 / self.t))
+            p = step.y - cuts.x
+            length = math.sqrt(dot(p, p))
+            if not length <= longest:
+                self.t *= min(max(0.5 * longest / length, 1e-3), 0.5) if length < math.inf else 1e-3
+                may_grow = False
+            elif may_grow and step.decrease < wanted and 2 * length < longest:
+                if self.verdict().decisive:
+                    break
+                self.t *= _CHANGE
+            else:
+                break
+            run.spend(0)
+        self.certificate.update()
+        return step
+
+    def verdict(self) -> Verdict:
+        cuts, alpha = self._cuts, self._cuts.alpha
+        error, width = dot(alpha, self._errors), dot(alpha, cuts.norms)
+        return judge(self._run, cuts.separable, cuts.x, cuts.value, alpha @ cuts.G, error, width)
+
+
+class _Progress:
+    """Decides when a run has converged, and when it has stalled."""
+
+    def __init__(self, run: Run, cuts: Cuts) -> None:
+        self._run, self._cuts = run, cuts
+        self._best: Verdict  # The best since the value last fell by a share of the tolerance.
+        self._value = self._gain = math.inf
+        self._waited = self._confirmed = 0
+
+    @property
+    def confirming(self) -> bool:
+        return 0 < self._confirmed <= _CONFIRMATION
+
+    def ends(self, verdict: Verdict, *, provable: bool) -> bool:
+        run, cuts = self._run, self._cuts
+        gain = min(run.gap, verdict.gain) if provable else verdict.gain
+        if self._value - cuts.value > _NEGLIGIBLE * verdict.allowed + 1e-14 * abs(cuts.value):
+            self._value, self._gain, self._best = cuts.value, gain, verdict
+            self._waited = self._confirmed = 0
+        elif gain < 0.7 * self._gain:
+            self._gain, self._waited = gain, 0
+        if verdict.gain < self._best.gain or verdict.decisive:
+            self._best = verdict
+        self._waited += 1
+        if self._best.passed and not provable:
+            self._confirmed += 1
+            return self._best.decisive or not self.confirming
+        return self._waited > _PATIENCE + min(2 * run.dim, 4 * np.count_nonzero(cuts.alpha))
+
+    def outcome(self, *, provable: bool) -> Outcome:
+        if self._run.certified:
+            return Outcome(Status.CONVERGED, "")
+        verdict = at_zero(self._run, self._best, self._cuts.value)
+        if verdict.passed and not provable:
+            return verdict.converged()
+        return stalled(f"the last {self._waited} iterations made no progress", verdict)

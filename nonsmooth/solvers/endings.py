@@ -1,0 +1,29 @@
+"""The outcomes that several solvers share."""
+
+from __future__ import annotations
+
+from .._result import Outcome, Status
+from .stationarity import Verdict
+
+NO_SUBGRADIENT = Outcome(
+    Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
+)
+
+
+def unbounded(*, proven: bool) -> Outcome:
+    if proven:
+        reason = "the slope stays negative beyond the last breakpoint of a line"
+    else:
+        reason = "the function kept falling over a huge step, which is no proof"
+    return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a penalty.")
+
+
+def stalled(
+    reason: str, verdict: Verdict | None, advice: str = "Loosen tol or rescale x"
+) -> Outcome:
+    numbers = f", and {verdict.numbers()}" if verdict else ""
+    return Outcome(
+        Status.STALLED,
+        f"Stalled: {reason}{numbers}. {advice}, or test the subgradients with "
+        "nonsmooth.testing.check_objective.",
+    )
