@@ -101,7 +101,7 @@ class _Collection:
             mu = min(max((before - cross) / distance, 0.0), 1.0) if distance > 0 else 0.0
             alpha *= 1 - mu
             alpha[-1] = mu
-        return bool(before > _RESOLUTION * (alpha @ Q.diagonal()) and alpha[-1] > 0)
+        return bool(before > max(_RESOLUTION * (alpha @ Q.diagonal()), alpha @ Q @ alpha))
 
     def aggregate(self) -> tuple[Vector, Vector]:
         """Return the aggregate subgradient and its direction."""

@@ -20,7 +20,7 @@ from .metric import DENSE_LIMIT, Metric
 from .minorant import Minorant
 
 # Defaults of the paper's epsilon (relative here), k_max and h.
-_DIRECTION_TOL = 0.5
+_DIRECTION_TOL = 0.1
 _DIRECTION_MAXITER = 500
 _MIN_CURVATURE = 1e-8
 # An aggregate this small beside its subgradients counts as zero.
@@ -72,7 +72,8 @@ def subbfgs(run: Run, metric: Metric, pace: Pace) -> Solver:
             step = _checked(search(line))
         if step == math.inf:
             return _unbounded(proven=search is exact_search)
-        if step == 0 or not line.value(step) < point.value:
+        # An exact step too short to show in the value still reaches a kink, and so helps.
+        if step == 0 or not (line.value(step) < point.value or search is exact_search):
             if fresh or run.certified:
                 return _at_rest(run, point, direction, provable=minorant.proves)
             metric.reset()  # A worn metric can hide a descent direction in rounding.
@@ -80,8 +81,8 @@ def subbfgs(run: Run, metric: Metric, pace: Pace) -> Solver:
             continue
 
         new, g_new = line.point(step), line.subgradient(step)
-        if not np.isfinite(g_new).all():
-            return Outcome(Status.NONFINITE, "The subgradient after a step is not finite.")
+        if not math.isfinite(new.value + line.slope(step)):
+            return Outcome(Status.NONFINITE, "The value or subgradient after a step is not finite.")
         _check_cuts(run, point, new, step * direction.slope, step * line.slope(step))
         _update(metric, step * p, g_new - direction.aggregate, h)
         point, g, fresh = new, g_new, False
