@@ -20,7 +20,7 @@ from .cuts import Cut, Cuts, cut_at
 from .endings import NO_SUBGRADIENT, stalled, unbounded
 from .line import first_length
 from .master import Master, Step
-from .stationarity import Verdict, allowance, at_zero, extent, judge, local_errors
+from .stationarity import NEAR, Verdict, allowance, at_zero, diameter, judge, remoteness
 
 # A step is serious if it gains this share of what was promised.
 _SERIOUS = 0.05
@@ -36,6 +36,9 @@ _HUGE = 1e30
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
+# Progress is a fall of the value beyond rounding, or of what may be left to this share.
+_ROUNDING = 1e-14
+_NARROWED = 0.7
 
 
 def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solver:
@@ -48,14 +51,16 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
     if cuts.add(first) is None and not len(cuts.G):
         return NO_SUBGRADIENT
     model = _Model(run, cuts, first.g)
-    progress = _Progress(run, cuts)
+    progress = _Progress(run, cuts, model)
     streak = iterations = 0  # Serious steps in a row count up, and null steps down.
 
     while True:
-        step = model.propose()
+        step, local = model.propose(), model.local
         verdict = model.verdict()
-        if run.certified or progress.ends(verdict, provable=model.certificate.proves):
-            return progress.outcome(provable=model.certificate.proves)
+        if run.certified or progress.ends(verdict):
+            return progress.outcome()
+        if model.local and not local:
+            continue
         if iterations >= limit and not progress.confirming:
             return stalled(f"{iterations} iterations were not enough", verdict)
         iterations += 1
@@ -81,7 +86,7 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
             cuts.recentre(trial.x, trial.value)
             model.longest *= 2
             streak = max(streak, 0) + 1
-            if streak > 1 and (ratio >= 0.5 or streak > 3):
+            if ratio >= 0.5 or streak > 3:
                 model.t *= max(factor, 2.0) if streak > 3 else factor
         else:
             streak = min(streak, 0) - 1
@@ -104,6 +109,7 @@ def stationarity_of(run: Run, known: Iterable[Cut]) -> Verdict | None:
     if not len(cuts.G):
         return None
     model = _Model(run, cuts, cuts.G[-1])
+    model.local = not run.convex
     model.propose()
     return model.verdict()
 
@@ -117,6 +123,7 @@ class _Model:
         self.certificate = Certificate(run, cuts)
         self.horizon = _HUGE * max(float(np.abs(run.start).max()), 1.0)
         self.longest = math.inf
+        self.local = False  # Whether only nearby cuts count.
         # Known cuts show how long the steps have become.
         distances = cuts.distances[cuts.distances > 0]
         length = float(np.median(distances)) if distances.size else first_length(cuts.x)
@@ -127,14 +134,18 @@ class _Model:
 
     def errors(self) -> Vector:
         cuts = self._cuts
-        return local_errors(self._run, cuts.x, cuts.value, cuts.safe_errors(), cuts.distances)
+        if self.local:
+            far = remoteness(self._run, cuts.x, cuts.value, cuts.distances)
+            # It is for good, as these are the cuts that may have barred the way.
+            np.maximum(cuts.noise, far - np.abs(cuts.errors), out=cuts.noise)
+        return cuts.safe_errors()
 
     def propose(self) -> Step:
         """Solve, with t changed until the step is worth trying and not too long."""
         run, cuts = self._run, self._cuts
         self._errors = self.errors()
-        sizes = extent(run, cuts.x)
-        longest = min(max(_LONGEST * math.sqrt(dot(sizes, sizes)), 1e-3), self.longest)
+        size = diameter(run, cuts.x)
+        longest = min(NEAR / 2 * size if self.local else max(_LONGEST * size, 1e-3), self.longest)
         wanted, may_grow = _NEGLIGIBLE * allowance(run, cuts.value), True
         for _ in range(20):
             self.t = min(max(self.t, 1e-200), 1e200)
@@ -145,7 +156,7 @@ class _Model:
                 self.t *= min(max(0.5 * longest / length, 1e-3), 0.5) if length < math.inf else 1e-3
                 may_grow = False
             elif may_grow and step.decrease < wanted and 2 * length < longest:
-                if self.verdict().decisive:
+                if self._settled():
                     break
                 self.t *= _CHANGE
             else:
@@ -154,45 +165,71 @@ class _Model:
         self.certificate.update()
         return step
 
+    def _settled(self) -> bool:
+        if self.certificate.proves:
+            self.certificate.update()
+            return self._run.certified
+        verdict = self.verdict()
+        return verdict.decisive or (self.local and verdict.passed)
+
     def verdict(self) -> Verdict:
         cuts, alpha = self._cuts, self._cuts.alpha
-        error, width = dot(alpha, self._errors), dot(alpha, cuts.norms)
-        return judge(self._run, cuts.separable, cuts.x, cuts.value, alpha @ cuts.G, error, width)
+        error, widths = dot(alpha, self._errors), cuts.widths()
+        return judge(self._run, cuts.separable, cuts.x, cuts.value, alpha @ cuts.G, error, widths)
 
 
 class _Progress:
-    """Decides when a run has converged, and when it has stalled."""
+    """Decides when a run has converged, and when it has stalled.
 
-    def __init__(self, run: Run, cuts: Cuts) -> None:
-        self._run, self._cuts = run, cuts
-        self._best: Verdict  # The best since the value last fell by a share of the tolerance.
+    A test that passes is first confirmed by long steps, unless it is decisive. Without declared
+    convexity it must then pass again on nearby cuts.
+    """
+
+    def __init__(self, run: Run, cuts: Cuts, model: _Model) -> None:
+        self._run, self._cuts, self._model = run, cuts, model
         self._value = self._gain = math.inf
         self._waited = self._confirmed = 0
+        # The best verdicts since the value last fell by a share of the tolerance.
+        self._best: Verdict | None = None
+        self._distant: Verdict | None = None
 
     @property
     def confirming(self) -> bool:
-        return 0 < self._confirmed <= _CONFIRMATION
+        return self._confirmed > 0
 
-    def ends(self, verdict: Verdict, *, provable: bool) -> bool:
-        run, cuts = self._run, self._cuts
-        gain = min(run.gap, verdict.gain) if provable else verdict.gain
-        if self._value - cuts.value > _NEGLIGIBLE * verdict.allowed + 1e-14 * abs(cuts.value):
-            self._value, self._gain, self._best = cuts.value, gain, verdict
+    def ends(self, verdict: Verdict) -> bool:
+        run, cuts, model = self._run, self._cuts, self._model
+        gain = min(run.gap, verdict.gain) if model.certificate.proves else verdict.gain
+        notable = verdict.allowed * (1.0 if self.confirming else _NEGLIGIBLE)
+        if self._value - cuts.value > notable + _ROUNDING * abs(cuts.value):
+            self._value, self._gain, self._best, self._distant = cuts.value, gain, None, None
             self._waited = self._confirmed = 0
-        elif gain < 0.7 * self._gain:
+            model.local = False
+        elif gain < _NARROWED * self._gain:
             self._gain, self._waited = gain, 0
-        if verdict.gain < self._best.gain or verdict.decisive:
+        if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
         self._waited += 1
-        if self._best.passed and not provable:
-            self._confirmed += 1
-            return self._best.decisive or not self.confirming
-        return self._waited > _PATIENCE + min(2 * run.dim, 4 * np.count_nonzero(cuts.alpha))
+        if model.certificate.proves or not self._best.passed:
+            return self._waited > _PATIENCE + min(2 * run.dim, 4 * np.count_nonzero(cuts.alpha))
+        if model.local:
+            return True
+        self._confirmed += 1
+        if not self._best.decisive and self._confirmed <= _CONFIRMATION:
+            return False
+        self._distant, self._best, self._gain, self._waited = self._best, None, math.inf, 0
+        model.local = not run.convex
+        return run.convex
 
-    def outcome(self, *, provable: bool) -> Outcome:
-        if self._run.certified:
+    def outcome(self) -> Outcome:
+        run, verdict = self._run, self._best
+        if run.certified:
             return Outcome(Status.CONVERGED, "")
-        verdict = at_zero(self._run, self._best, self._cuts.value)
-        if verdict.passed and not provable:
-            return verdict.converged()
+        # Rounding can spoil nearby cuts. Far ones will do if none was seen above the function.
+        if self._distant and self._cuts.convex and not (verdict and verdict.passed):
+            verdict = self._distant
+        if verdict and not self._model.certificate.proves:
+            verdict = at_zero(run, verdict, self._cuts.value)
+            if verdict.passed:
+                return verdict.converged()
         return stalled(f"the last {self._waited} iterations made no progress", verdict)

@@ -49,9 +49,8 @@ class Certificate:
         remainder = dot(np.abs(slope[self._loose]), np.abs(cuts.x[self._loose]))
         slope[self._loose] = 0
         y, falls = cuts.separable.descend(cuts.x, slope, math.inf)
-        step = y - cuts.x
         fall = float(falls.sum()) + dot(alpha, cuts.safe_errors()) + remainder
-        terms = abs(cuts.value) + fall + dot(alpha, cuts.norms) * math.sqrt(dot(step, step))
+        terms = abs(cuts.value) + fall + dot(cuts.widths(), np.abs(y - cuts.x))
         self._run.prove(cuts.value - fall - ROUNDING * terms)
 
     def _level(self, alpha: Vector) -> Vector | None:

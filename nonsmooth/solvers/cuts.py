@@ -22,6 +22,8 @@ _BYTES = 1 << 28
 _IDLE = 50
 # A cut above the function by more than this share of the terms involved is not rounding.
 CUT_SLACK = 1e-9
+# Up to so many numbers, rounding is estimated coordinate by coordinate rather than from norms.
+_SMALL = 1 << 16
 # The products of longer subgradients overflow.
 _LONGEST = 1e140
 
@@ -61,6 +63,8 @@ class Cuts:
         The centre, and the whole objective there.
     alpha
         The weights of the last solution.
+    convex
+        Whether no cut has been seen above the function.
     changed : list of int
         The rows of G written since the subproblem last looked.
     """
@@ -71,6 +75,7 @@ class Cuts:
         self.x, self.value = x, value
         self.capacity = capacity_for(run.dim)
         self.changed: list[int] = []
+        self.convex = True
         self._size = 0
         self._G = np.empty((self.capacity, run.dim))
         self._table = np.zeros((6, self.capacity))
@@ -110,11 +115,21 @@ class Cuts:
         distance = math.sqrt(dot(step, step))
         self.errors += value - self.value - self.separable.change(self.x, x) - self.G @ step
         # Rounding errors of successive moves add up as a random walk does.
-        moved = ROUNDING * (abs(value) + abs(self.value) + self.norms * distance)
+        small = self.G.size <= _SMALL
+        products = np.abs(self.G) @ np.abs(step) if small else self.norms * distance
+        moved = ROUNDING * (abs(value) + abs(self.value) + products)
         np.hypot(self.noise, moved, out=self.noise)
         self.distances += distance
         self.x, self.value = x, value
         self._check()
+
+    def widths(self) -> Vector:
+        """Return the size of the terms in each coordinate of the aggregate."""
+        support = np.flatnonzero(self.alpha)
+        if support.size * self.x.size > _SMALL:
+            return np.full(self.x.size, dot(self.alpha, self.norms) / math.sqrt(self.x.size))
+        widths: Vector = self.alpha[support] @ np.abs(self.G[support])
+        return widths
 
     def safe_errors(self) -> Vector:
         """Return errors that rounding has not made too small. A cut too high is turned down."""
@@ -122,11 +137,12 @@ class Cuts:
         return errors
 
     def _check(self) -> None:
-        if not self._run.convex or self.errors.min(initial=0) >= 0:
+        if not self.convex or self.errors.min(initial=0) >= 0:
             return
         reach = self.distances + 1e-4 * math.sqrt(dot(self.x, self.x))
         slack = CUT_SLACK * (abs(self.value) + self.norms * reach) + self.noise
         if (self.errors < -slack - self._run.options.atol).any():
+            self.convex = False
             self._run.refute(f"by {-self.errors.min():.2e}")
 
     def _free_row(self) -> int:

@@ -3,7 +3,8 @@
     minimize  max(G @ p - errors) + penalty(x + p) + sum(prox * p**2) / 2  within the bounds.
 
 Once it is known which coordinates rest on a bound or at an L1 kink, this is the simplex QP.
-That pattern is found by Newton's method on the dual, with a line search.
+That pattern is found by Newton's method on the dual, with a line search. Under a small
+proximal weight the dual is nearly kinked, and a primal active-set method takes over.
 """
 
 from __future__ import annotations
@@ -19,13 +20,14 @@ from .._kernels.vectors import dot
 from .._run import Run
 from ..protocols import Vector
 from .cuts import Cuts
+from .minorant import ROUNDING
 
 # The QP on products is used while the decrease is this share of its terms, or more.
 _RESOLUTION = 1e-13
 # The QP on the cuts themselves is affordable up to so many stored numbers.
 _PRECISE_SIZE = 1 << 22
-# Patterns tried in one solve, and the share of the best decrease that ends the search.
-_PATTERNS = 50
+# Patterns tried by each method in one solve, and the share of the best decrease that will do.
+_DUAL_PATTERNS, _PRIMAL_PATTERNS = 8, 60
 _ENOUGH = 0.7
 # Weights of the products that differ by less than this share count as unchanged.
 _SAME = 1e-12
@@ -35,10 +37,9 @@ _BLOCK = 1 << 14
 
 
 class Step(NamedTuple):
-    """The solution y, the aggregate slope of the risk, and the decrease that it promises at y."""
+    """The solution y, and the decrease that the model promises there."""
 
     y: Vector
-    slope: Vector
     decrease: float
 
 
@@ -77,50 +78,87 @@ class Master:
 
     def _solve(self, errors: Vector, prox: Vector) -> Step:
         cuts, separable = self._cuts, self._separable
-        x, alpha = cuts.x, cuts.alpha
+        if not (separable.has_l1 or separable.has_bounds):
+            p, slope = self._on_pattern(errors, separable.l2 + prox, separable.l2 * cuts.x)
+            decrease = dot(cuts.alpha, errors) + dot(prox + separable.l2 / 2, p * p)
+            return Step(cuts.x + p, decrease)
+        y, solved = (cuts.x, False) if self._precise else self._dual_newton(errors, prox)
+        if not solved:
+            y = self._active_set(errors, prox, y)
+        return Step(y, -self._model(errors, y))
+
+    def _model(self, errors: Vector, y: Vector, prox: Vector | None = None) -> float:
+        """Return the model's change from the centre to y, with the proximal term if given."""
+        p = y - self._cuts.x
+        change = float((self._cuts.G @ p - errors).max()) + self._separable.change(self._cuts.x, y)
+        return change if prox is None else change + dot(prox * p, p) / 2
+
+    def _dual_newton(self, errors: Vector, prox: Vector) -> tuple[Vector, bool]:
+        """Return y, and whether it is good enough. Many coordinates can change at a time."""
+        separable, x, alpha = self._separable, self._cuts.x, self._cuts.alpha
         curvature, pull = separable.l2 + prox, separable.l2 * x
 
         def respond(slope: Vector) -> Vector:
             return separable.shrink(x - (slope + pull) / curvature, curvature)
 
-        def promise(y: Vector, slope: Vector) -> float:
-            return dot(alpha, errors) - dot(slope, y - x) - separable.change(x, y)
+        def ascent(share: float, start: Vector, turn: Vector, cost: float) -> float:
+            return dot(turn, respond(start + share * turn) - x) - cost
 
-        if not (separable.has_l1 or separable.has_bounds):
-            p, slope = self._on_pattern(errors, curvature, pull, None, None)
-            decrease = dot(alpha, errors) + dot(prox + separable.l2 / 2, p * p)
-            return Step(x + p, slope, decrease)
-
-        slope = alpha @ cuts.G
-        for _ in range(_PATTERNS):
-            y, before, slope_before = respond(slope), alpha.copy(), slope
-            pattern = self._pattern(y)
-            tilt = pull + separable.l1 * pattern
-            p, slope = self._on_pattern(errors, curvature, tilt, pattern != 0, y - x)
-            # Where p is free it is more accurate than the slope.
-            slope = np.where(pattern != 0, -tilt - curvature * p, slope)
-            new = respond(slope)
-            if np.array_equal(self._pattern(new), pattern) and (new == y)[pattern == 0].all():
-                return Step(new, slope, promise(new, slope))
-            energy = dot(prox * (new - x), new - x) / 2
-            model = (cuts.G @ (new - x) - errors).max() + separable.change(x, new)
-            if -model - energy >= _ENOUGH * (promise(new, slope) - energy):
-                return Step(new, slope, promise(new, slope))
-            turn, cost = slope - slope_before, dot(alpha - before, errors)
-
-            def ascent(share: float, start: Vector, turn: Vector, cost: float) -> float:
-                return dot(turn, respond(start + share * turn) - x) - cost
-
-            args = (slope_before, turn, cost)
-            if not ascent(0.0, *args) > 0:
-                break
-            if ascent(1.0, *args) < 0:
-                share = brentq(ascent, 0.0, 1.0, args, xtol=1e-300, maxiter=200, disp=False)
-                alpha[:] = (1 - share) * before + share * alpha
-                slope = slope_before + share * turn
-            self._run.spend(0)
+        slope = alpha @ self._cuts.G
         y = respond(slope)
-        return Step(y, slope, promise(y, slope))
+        for _ in range(_DUAL_PATTERNS):
+            pattern, before, start = self._pattern(y), alpha.copy(), slope
+            tilt = pull + separable.l1 * pattern
+            _, slope = self._on_pattern(errors, curvature, tilt, pattern != 0, y - x)
+            held, y = y[pattern == 0], respond(slope)
+            if np.array_equal(self._pattern(y), pattern) and (y[pattern == 0] == held).all():
+                return y, True
+            line = (start, slope - start, dot(alpha - before, errors))
+            if ascent(1.0, *line) < 0 < ascent(0.0, *line):
+                share = brentq(ascent, 0.0, 1.0, line, xtol=1e-12, maxiter=40, disp=False)
+                alpha[:] = (1 - share) * before + share * alpha
+                slope = start + share * line[1]
+                y = respond(slope)
+            p = y - x
+            dual = dot(slope + prox * p / 2, p) + separable.change(x, y) - dot(alpha, errors)
+            if self._model(errors, y, prox) <= _ENOUGH * dual:
+                return y, True
+            self._run.spend(0)
+        return y, False
+
+    def _active_set(self, errors: Vector, prox: Vector, y: Vector) -> Vector:
+        """Descend from y or the centre, holding the coordinates that meet a bound or a kink."""
+        separable, x = self._separable, self._cuts.x
+        l1, lower, upper = separable.l1, separable.lower, separable.upper
+        curvature, pull = separable.l2 + prox, separable.l2 * x
+        if not self._model(errors, y, prox) < -errors.min():
+            y = x
+        pattern = self._pattern(y)
+        for _ in range(_PRIMAL_PATTERNS):
+            p, slope = self._on_pattern(errors, curvature, pull + l1 * pattern, pattern != 0, y - x)
+            low = np.where((l1 > 0) & (pattern > 0), np.maximum(lower, 0), lower)
+            high = np.where(pattern < 0, np.minimum(upper, 0), upper)
+            target = np.where(pattern == 0, y, x + p)
+            inside = np.minimum(np.maximum(target, low), high)
+            blocked = np.abs(inside - target) > ROUNDING * np.abs(p).max()
+            if blocked.any():
+                shares = np.where(blocked, (inside - y) / (target - y), 1.0)
+                first = blocked & (shares <= shares.min())
+                y = np.where(first, inside, np.clip(y + shares.min() * (target - y), low, high))
+                if self._model(errors, inside, prox) < self._model(errors, y, prox):
+                    y, first = inside, blocked
+                pattern[first] = 0
+            else:
+                y, rate = inside, slope + pull + curvature * p
+                noise = ROUNDING * (self._cuts.widths() + np.abs(pull) + l1)
+                rises = (pattern == 0) & (y < upper) & (rate + np.where(y < 0, -l1, l1) < -noise)
+                falls = (pattern == 0) & (y > lower) & (rate + np.where(y > 0, l1, -l1) > noise)
+                if not (released := rises | falls).any():
+                    break
+                side = np.where(y == 0, np.where(rises, 1.0, -1.0), np.sign(y))
+                pattern[released] = np.where(l1 > 0, side, 1.0)[released]
+            self._run.spend(0)
+        return y
 
     def _pattern(self, y: Vector) -> Vector:
         """Return 0 where y is held in place, and elsewhere the sign of its L1 slope."""
@@ -134,8 +172,8 @@ class Master:
         errors: Vector,
         curvature: Vector,
         tilt: Vector,
-        free: NDArray[np.bool_] | None,
-        held: Vector | None,
+        free: NDArray[np.bool_] | None = None,
+        held: Vector | None = None,
     ) -> tuple[Vector, Vector]:
         """Return the step and the slope when the step is ``held`` where it is not ``free``."""
         G, alpha = self._cuts.G, self._cuts.alpha

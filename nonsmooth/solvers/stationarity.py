@@ -24,7 +24,7 @@ from .separable import Separable
 # A test that also passes in a box this much larger needs no confirmation.
 _FAR = 1e6
 # Without declared convexity, a cut counts in full only within this share of the box.
-_NEAR = 1e-3
+NEAR = 1e-3
 # However loose the tolerance, an aggregate must be this small beside its subgradients.
 _TINY = 1e-5
 # When rounding stops a run at an optimum of 0, atol is widened by up to this factor.
@@ -74,13 +74,16 @@ def extent(run: Run, x: Vector) -> Vector:
     return np.maximum(sizes, math.sqrt(dot(sizes, sizes) / x.size) or 1.0)
 
 
-def local_errors(run: Run, x: Vector, value: float, errors: Vector, distances: Vector) -> Vector:
-    """Raise the errors of far cuts, which say nothing about a function that is not convex."""
-    if run.convex:
-        return errors
+def diameter(run: Run, x: Vector) -> float:
     sizes = extent(run, x)
-    remoteness = np.minimum(distances / (_NEAR * math.sqrt(dot(sizes, sizes)) or 1.0), 1 / _NEAR)
-    return np.maximum(errors, allowance(run, value) * remoteness**2)
+    return math.sqrt(dot(sizes, sizes))
+
+
+def remoteness(run: Run, x: Vector, value: float, distances: Vector) -> Vector:
+    """Return least errors for far cuts, which say nothing about a function that is not convex."""
+    ratios = np.minimum(distances / (NEAR * diameter(run, x) or 1.0), 1 / NEAR)
+    errors: Vector = allowance(run, value) * ratios**2
+    return errors
 
 
 def judge(
@@ -90,23 +93,24 @@ def judge(
     value: float,
     slope: Vector,
     error: float,
-    width: float,
+    widths: Vector,
 ) -> Verdict:
-    """Test an aggregate ``slope`` of the risk, made from subgradients of length ``width``."""
+    """Test an aggregate ``slope`` of the risk, summed from terms of the size ``widths``."""
     allowed, way = allowance(run, value), x - run.start
-    steepness = max(width, (run.start_value - value) / (math.sqrt(dot(way, way)) or math.inf))
+    secant = (run.start_value - value) / (math.sqrt(dot(way, way)) or math.inf)
+    steepness = max(math.sqrt(dot(widths, widths)), secant)
     share = min(max(run.options.tol, ROUNDING), _TINY)
     radius = extent(run, x)
     if steepness > 0:
         radius = np.maximum(radius, min(allowed / share / steepness, 1e100))
     # No sum of subgradients comes out shorter than its rounding.
-    slack = ROUNDING * width / math.sqrt(x.size)
+    slack = ROUNDING * widths
     y, fall = separable.descend(x, slope, radius, slack)
     gain = far_gain = error + float(fall.sum())
     if gain <= allowed:
         far_gain = error + float(separable.descend(x, slope, _FAR * radius, slack)[1].sum())
     # Where a penalty or a bound stops the fall, it is part of the linearization error.
-    stopped = np.abs(y - x) < (1 - _NEAR) * radius
+    stopped = np.abs(y - x) < (1 - NEAR) * radius
     rates = np.where(stopped, 0.0, fall / radius)
     length, unstopped = math.sqrt(dot(rates, rates)), float(fall[~stopped].sum())
     threshold = allowed * length / unstopped if unstopped else allowed / float(radius.max())
