@@ -23,7 +23,7 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "auto": Method(_routes.auto, QUASI_NEWTON, subbfgs.lacks),
+    "auto": Method(_routes.auto, QUASI_NEWTON, subbfgs.lacks, takes_bounds=True),
     "subbfgs": Method(partial(_routes.quasi_newton, "subbfgs"), QUASI_NEWTON, subbfgs.dense_lacks),
     "sublbfgs": Method(partial(_routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, subbfgs.lacks),
     "subgd": Method(partial(_routes.quasi_newton, "subgd"), QUASI_NEWTON, subbfgs.lacks),

@@ -2,32 +2,109 @@
 
 from __future__ import annotations
 
+import math
+from collections import deque
+
 from . import _linear_routes
-from ._result import Status
+from ._result import Outcome, Status
 from ._run import Run, Solver
 from .solvers.bmrm import bmrm
-from .solvers.bundle import bundle
+from .solvers.bundle import bundle, stationarity_of
+from .solvers.certificate import provable
+from .solvers.cuts import Cut
+from .solvers.endings import OUT_OF_TURN, stalled
+from .solvers.line import has_exact_search
 from .solvers.metric import DenseBFGS, Identity, LimitedBFGS, Metric
+from .solvers.stationarity import allowance, at_zero
 from .solvers.subbfgs import Pace, subbfgs
+from .solvers.trail import new_trail
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
 _IMPATIENT = Pace(5, 3e-2)
+# `auto` keeps a dense metric up to this size (32 MB). Only that learns many kinks at once.
+_DENSE_SIZE = 2000
+# Up to this size a bundle method needs fewer evaluations for the last digits, at little cost.
+_SMALL_SIZE = 100
+_KINKS = 2.0
 
 
 def auto(run: Run) -> Solver:
     if run.options.finish and _is_linear(run):
         return (yield from _linear_routes.finish(run))
-    return (yield from quasi_newton("sublbfgs", run))
+    name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
+    return (yield from quasi_newton(name, run, brisk=run.dim <= _SMALL_SIZE))
 
 
-def quasi_newton(name: str, run: Run) -> Solver:
+def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
     run.begin(name)
-    linear = run.options.finish and name != "subgd" and _is_linear(run)
-    pace = _IMPATIENT if linear else Pace(50, run.options.tol)
-    outcome = yield from subbfgs(run, _metric(name, run), pace)
-    if linear and not run.certified and outcome.status in (Status.STALLED, Status.CONVERGED):
-        return (yield from _linear_routes.finish(run))
-    return outcome
+    metric = _metric(name, run)
+    if name == "subgd" or not run.options.finish:
+        return (yield from _alone(run, metric))
+    if not _is_linear(run):
+        return (yield from _in_turns(name, run, metric, brisk=brisk))
+    outcome = yield from subbfgs(run, metric, _IMPATIENT)
+    if run.certified or outcome.status not in (Status.STALLED, Status.CONVERGED):
+        return outcome
+    del metric
+    return (yield from _linear_routes.finish(run))
+
+
+def _alone(run: Run, metric: Metric) -> Solver:
+    """Run Algorithm 1 as far as it gets, then judge the point by the cuts along the way."""
+    trail, tol = new_trail(run.dim), run.options.tol
+    pace = Pace(50, tol if _lands_on_kinks(run) else 1e-4 * tol)
+    outcome = yield from subbfgs(run, metric, pace, trail)
+    if outcome.status != Status.STALLED:
+        return outcome
+    verdict = stationarity_of(run, trail)
+    if verdict and not provable(run):
+        verdict = at_zero(run, verdict, run.fun)
+        if verdict.passed:
+            return verdict.converged()
+    reason = outcome.message.partition(". Loosen")[0].removeprefix("Stalled: ")
+    return stalled(reason, verdict, "Try method='auto' with finish=True")
+
+
+def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
+    """Hand over to a bundle method, and back for as long as either makes progress."""
+    trail, tol = new_trail(run.dim), run.options.tol
+    # A dense metric gains little for a while as it learns the kinks, a few steps for each.
+    patient = Pace(10 + (run.dim // 2 if name == "subbfgs" else 20), 0.1 * tol)
+    pace = patient._replace(kinks=_KINKS) if brisk or run.split.l1.any() else patient
+    if _lands_on_kinks(run):
+        pace = Pace(10, 1e-3)
+    limit = 100 + 5 * min(run.dim, _SMALL_SIZE)
+    finished: Outcome | None = None
+    while True:
+        before = run.fun
+        outcome = yield from subbfgs(run, metric, pace, trail, warm=False)
+        if outcome.status != Status.STALLED:
+            return outcome
+        idle = before - run.fun <= 0.1 * allowance(run, run.fun)
+        if finished and idle and finished is not OUT_OF_TURN:
+            return finished
+        finished = yield from _finish(run, trail, math.inf if finished and idle else limit)
+        if finished is not OUT_OF_TURN and finished.status != Status.STALLED:
+            return finished
+        trail.clear()
+        metric.reset()
+        pace, limit = patient, 2 * limit
+        run.begin(name)
+
+
+def _finish(run: Run, trail: deque[Cut], limit: float) -> Solver:
+    if run.bounds is None and run.split.l2.any() and provable(run):
+        run.begin("ls-bmrm")
+        outcome = yield from bmrm(run, search=True, known=trail, limit=limit)
+        if outcome.status != Status.STALLED or run.certified:
+            return outcome
+    run.begin("bundle")
+    return (yield from bundle(run, trail, limit))
+
+
+def _lands_on_kinks(run: Run) -> bool:
+    exact = run.options.line_search in ("auto", "exact") and run.bounds is None
+    return exact and has_exact_search(run.best())
 
 
 def cutting_planes(name: str, run: Run) -> Solver:

@@ -9,23 +9,27 @@ from ..protocols import Line
 # The paper's c1 and c2.
 DECREASE = 1e-4
 CURVATURE = 0.9
-# A function that still falls at this multiple of the first step is taken to be unbounded.
+# A function that still falls at this multiple of the first step is taken to be unbounded, and
+# one that does not at its inverse has no step.
 _HUGE = 1e30
 _MAX_TRIALS = 200
 _RESOLVED = 1e-14
+# The next trial is at least this far into the bracket, or less if a kink is seen near its start.
+_LEAST_SHARE, _KINK_SHARE = 0.1, 1e-3
 
 
 def wolfe_search(line: Line) -> float:
-    """Bracket and bisect. Where no step meets both conditions, return one that descends."""
+    """Bracket and narrow. Where no step meets both conditions, return one that descends."""
     value, slope = line.value(0.0), line.slope(0.0)
     low, high, step = 0.0, math.inf, line.initial_step
+    beyond = math.inf
     for _ in range(_MAX_TRIALS):
         trial = line.value(step)
         if trial == -math.inf:
             return math.inf
         # Written so that NaN, as beyond the edge of a domain, counts as too far.
         if not (trial <= value + DECREASE * step * slope and math.isfinite(line.slope(step))):
-            high = step
+            high, beyond = step, high
         elif line.slope(step) < CURVATURE * slope:
             low = step
         else:
@@ -34,8 +38,23 @@ def wolfe_search(line: Line) -> float:
             if step > _HUGE * line.initial_step:
                 return math.inf
             step *= 4
-        elif high - low <= _RESOLVED * high or value + high * slope == value:
+        elif high - low <= _RESOLVED * high or value + high * slope == value or high < line.initial_step / _HUGE:
             break
         else:
-            step = (low + high) / 2
+            step = low + _share(line, low, high, beyond) * (high - low)
     return low
+
+
+def _share(line: Line, low: float, high: float, beyond: float) -> float:
+    """Return how far into the bracket to try next. ``beyond`` is an earlier, higher end."""
+    fall = -line.slope(low) * (high - low)
+    excess = line.value(high) - line.value(low) + fall
+    if not excess > 0:
+        return 0.5
+    share = min(max(fall / (2 * excess), _LEAST_SHARE), 0.5)  # The bottom of a parabola.
+    if low == 0 and beyond < math.inf:
+        # A kink shows where the secant through the two far values meets the tangent at 0.
+        rise = (line.value(beyond) - line.value(high)) / (beyond - high) * high + fall
+        if rise > 0 and -_KINK_SHARE < (kink := 1 - excess / rise) < _LEAST_SHARE:
+            return min(share, max(2 * kink, _KINK_SHARE))
+    return share

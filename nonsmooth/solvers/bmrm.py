@@ -15,7 +15,7 @@ from ..protocols import Vector
 from .bundle import bundle
 from .certificate import Certificate
 from .cuts import Cut, Cuts, cut_at
-from .endings import NO_SUBGRADIENT, stalled, unbounded
+from .endings import NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
 from .line import ExactLine, SearchLine, line_from
 from .master import Master
 
@@ -66,7 +66,9 @@ def bmrm(run: Run, *, search: bool, known: Iterable[Cut] = (), limit: float = ma
             break
         if (remaining := min(run.gap, 1e3 * step.decrease)) < _NO_PROGRESS * gap:
             marked, gap = iterations, remaining
-        if iterations >= limit or iterations - marked > max(_PATIENCE, marked):
+        if iterations >= limit:
+            return OUT_OF_TURN
+        if iterations - marked > max(_PATIENCE, marked):
             break
         iterations += 1
 

@@ -17,9 +17,10 @@ from .._run import Run, Solver
 from ..protocols import Vector
 from .certificate import Certificate
 from .cuts import Cut, Cuts, cut_at
-from .endings import NO_SUBGRADIENT, stalled, unbounded
+from .endings import NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
 from .line import first_length
 from .master import Master, Step
+from .minorant import ROUNDING
 from .stationarity import NEAR, Verdict, allowance, at_zero, diameter, judge, remoteness
 
 # A step is serious if it gains this share of what was promised.
@@ -36,13 +37,18 @@ _HUGE = 1e30
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
+# After so many of them, much longer steps are tried.
+_RESTLESS = 25
 # Progress is a fall of the value beyond rounding, or of what may be left to this share.
 _ROUNDING = 1e-14
 _NARROWED = 0.7
 
 
 def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solver:
-    """Go on from the best point with the ``known`` cuts, for up to ``limit`` iterations."""
+    """Go on from the best point with the ``known`` cuts.
+
+    After ``limit`` iterations it gives way, if it is still descending rather than proving.
+    """
     point = run.best()
     cuts = Cuts(run, point.x, point.value)
     for cut in known:
@@ -61,8 +67,8 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
             return progress.outcome()
         if model.local and not local:
             continue
-        if iterations >= limit and not progress.confirming:
-            return stalled(f"{iterations} iterations were not enough", verdict)
+        if iterations >= limit and progress.descending:
+            return OUT_OF_TURN
         iterations += 1
         p = step.y - cuts.x
         if not (np.isfinite(p).all() and p.any()):
@@ -146,7 +152,8 @@ class _Model:
         self._errors = self.errors()
         size = diameter(run, cuts.x)
         longest = min(NEAR / 2 * size if self.local else max(_LONGEST * size, 1e-3), self.longest)
-        wanted, may_grow = _NEGLIGIBLE * allowance(run, cuts.value), True
+        noise = ROUNDING * (abs(cuts.value) + dot(cuts.widths(), np.abs(cuts.x)))
+        wanted, may_grow = max(_NEGLIGIBLE * allowance(run, cuts.value), noise), True
         for _ in range(20):
             self.t = min(max(self.t, 1e-200), 1e200)
             step = self._master.solve(self._errors, np.full(run.dim, 1 / self.t))
@@ -197,6 +204,10 @@ class _Progress:
     def confirming(self) -> bool:
         return self._confirmed > 0
 
+    @property
+    def descending(self) -> bool:
+        return self._cuts.value == self._value and self._waited <= 1
+
     def ends(self, verdict: Verdict) -> bool:
         run, cuts, model = self._run, self._cuts, self._model
         gain = min(run.gap, verdict.gain) if model.certificate.proves else verdict.gain
@@ -210,6 +221,8 @@ class _Progress:
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
         self._waited += 1
+        if self._waited % _RESTLESS == 0:  # Short steps may have drowned in the function's noise.
+            model.t, model.longest = model.t * _CHANGE**2, math.inf
         if model.certificate.proves or not self._best.passed:
             return self._waited > _PATIENCE + min(2 * run.dim, 4 * np.count_nonzero(cuts.alpha))
         if model.local:

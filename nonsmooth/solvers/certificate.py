@@ -5,16 +5,31 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._kernels.vectors import dot
 from .._run import Run
 from ..protocols import Vector
-from .cuts import Cuts
+from .cuts import Cuts, capacity_for
 from .minorant import ROUNDING
 
 # Up to so many coordinates without an L2 weight or bounds count as intercepts. It takes a cut
 # more than that to cancel their slopes.
 _MOST_INTERCEPTS = 256
+
+
+def provable(run: Run) -> bool:
+    """Tell whether cuts can prove a bound, so that only a closed gap is a success."""
+    return run.convex and _intercepts(run) is not None
+
+
+def _intercepts(run: Run) -> NDArray[np.intp] | None:
+    """Return the coordinates that nothing confines, or None if they rule out a bound."""
+    l2, l1, _ = run.split
+    limits = np.isfinite(run.bounds).sum(axis=0) if run.bounds else np.zeros(run.dim, np.int8)
+    loose = np.flatnonzero((l2 == 0) & (limits < 2))
+    most = min(_MOST_INTERCEPTS, capacity_for(run.dim) // 2) if l2.any() else 0
+    return None if loose.size > most or limits[loose].any() or l1[loose].any() else loose
 
 
 class Certificate:
@@ -26,17 +41,13 @@ class Certificate:
 
     def __init__(self, run: Run, cuts: Cuts) -> None:
         self._run, self._cuts = run, cuts
-        separable = cuts.separable
-        boxed = np.isfinite(separable.lower) & np.isfinite(separable.upper)
-        self._loose = np.flatnonzero((separable.l2 == 0) & ~boxed)
-        most = min(_MOST_INTERCEPTS, cuts.capacity // 2) if separable.has_l2 else 0
-        one_sided = np.isfinite(separable.lower) != np.isfinite(separable.upper)
-        held = (one_sided | (separable.l1 > 0))[self._loose].any()
-        self._usable = self._loose.size <= most and not held
+        loose = _intercepts(run)
+        self._usable = loose is not None
+        self._loose = np.empty(0, np.intp) if loose is None else loose
 
     @property
     def proves(self) -> bool:
-        """Whether this run gets bounds, so that only a closed gap is a success."""
+        """Whether the run is, and still is, `provable`."""
         return self._usable and self._run.convex
 
     def update(self) -> None:

@@ -89,7 +89,9 @@ class Cuts:
         self.errors, self.noise, self.distances, self.norms, self._idle, self.alpha = columns
 
     def add(self, cut: Cut) -> int | None:
-        """Store a cut and return its row, unless it is not finite."""
+        """Store a cut and return its row, unless it is not finite or its L1 part is unknown."""
+        if self.separable.has_l1 and self.separable.l1[(cut.x == 0) & (cut.p == 0)].any():
+            return None
         g = self.separable.remove_from(cut.g, cut.x, cut.p)
         norm = math.sqrt(dot(g, g))
         if not (norm < _LONGEST and math.isfinite(cut.value + cut.error)):

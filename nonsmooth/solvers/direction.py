@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,14 @@ class Direction(NamedTuple):
     """The best ``p`` found, which descends if ``slope < 0``.
 
     ``aggregate`` is the last convex combination of subgradients, and ``spread`` the length
-    of the longest among them.
+    of the longest among them. ``widths`` gives the size of its terms in each coordinate.
     """
 
     p: Vector
     slope: float
     aggregate: Vector
     spread: float
+    widths: Callable[[], Vector]
 
 
 def descent_direction(
@@ -64,7 +66,8 @@ def descent_direction(
         if not collected.improve(exactly=i > _FRANK_WOLFE_STEPS):
             break
         aggregate, p = collected.aggregate()
-    return Direction(*best, aggregate, math.sqrt(spread))
+    widths = collected.widths if collected else lambda: np.abs(g)
+    return Direction(*best, aggregate, math.sqrt(spread), widths)
 
 
 class _Collection:
@@ -107,6 +110,9 @@ class _Collection:
         """Return the aggregate subgradient and its direction."""
         k = self._alpha.size
         return self._alpha @ self._G[:k], -self._alpha @ self._BG[:k]
+
+    def widths(self) -> Vector:
+        return self._alpha @ np.abs(self._G[: self._alpha.size])
 
     def _make_room(self) -> None:
         """Drop the subgradients without weight; failing that, merge all into one."""

@@ -8,6 +8,8 @@ from .stationarity import Verdict
 NO_SUBGRADIENT = Outcome(
     Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
 )
+# Not an ending for users: the route goes on with another method.
+OUT_OF_TURN = Outcome(Status.LIMIT, "The method has had its turn.")
 
 
 def unbounded(*, proven: bool) -> Outcome:

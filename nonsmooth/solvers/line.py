@@ -35,10 +35,20 @@ class SearchLine:
             lowest = min(self._points, key=self._values.__getitem__)
             self._points = {0.0: self._origin, lowest: self._points[lowest]}
             self._subgradients = {s: g for s, g in self._subgradients.items() if s == lowest}
-            x = move(self._origin.x, self._p, step)
-            self._points[step] = self._run.evaluate(x, self._ray, step)
+            self._points[step] = self._run.evaluate(self._position(step), self._ray, step)
             self._values[step] = self._points[step].value
         return self._points[step]
+
+    def _position(self, step: float) -> Vector:
+        return move(self._origin.x, self._p, step)
+
+    def _heading(self, step: float) -> Vector:
+        return self._p
+
+    @property
+    def last_step(self) -> float:
+        """The step that was tried last."""
+        return next(reversed(self._values))
 
     def subgradient(self, step: float) -> Vector:
         """Return the subgradient at ``step`` that rises most along the line."""
@@ -53,7 +63,8 @@ class SearchLine:
     def slope(self, step: float) -> float:
         if step not in self._slopes:
             finite = math.isfinite(self.value(step))
-            self._slopes[step] = dot(self.subgradient(step), self._p) if finite else math.nan
+            slope = dot(self.subgradient(step), self._heading(step)) if finite else math.nan
+            self._slopes[step] = slope
         return self._slopes[step]
 
 
@@ -64,9 +75,27 @@ class ExactLine(SearchLine):
         return cast(Piecewise, self._ray).pieces(start, stop)
 
 
+class _ProjectedLine(SearchLine):
+    """A line that bends along the bounds where it meets them."""
+
+    def _position(self, step: float) -> Vector:
+        lower, upper = cast(tuple[Vector, Vector], self._run.bounds)
+        return np.clip(super()._position(step), lower, upper)
+
+    def _heading(self, step: float) -> Vector:
+        lower, upper = cast(tuple[Vector, Vector], self._run.bounds)
+        x = self._position(step)
+        return np.where(np.where(self._p > 0, x < upper, x > lower), self._p, 0.0)
+
+
 def line_from(run: Run, origin: Point, p: Vector, slope: float, initial_step: float) -> SearchLine:
     """Return the line from ``origin`` along ``p``, whose right derivative there is ``slope``."""
+    if run.bounds is not None:
+        return _ProjectedLine(run, origin, p, slope, initial_step, None)
+    # A value from a ray is checked by one more call at the end, which a callable's user would see.
     ray = _ray(origin, p)
+    if not (hasattr(ray, "pieces") or getattr(run.objective, "exact_argsup", True)):
+        ray = None
     kind = ExactLine if hasattr(ray, "pieces") else SearchLine
     return kind(run, origin, p, slope, initial_step, ray)
 
@@ -96,12 +125,12 @@ def choose_search(run: Run, point: Point) -> Callable[[Any], float]:
     choice = run.options.line_search
     if not isinstance(choice, str):
         return choice
-    if choice != "wolfe" and has_exact_search(point):
+    if choice != "wolfe" and run.bounds is None and has_exact_search(point):
         return exact_search
     if choice == "exact":
         raise ValueError(
             "option line_search='exact' needs an objective that is piecewise quadratic along "
-            "lines: every term's oracle must have along(p), with pieces(start, stop). "
-            "Use 'wolfe' or 'auto'."
+            "lines: every term's oracle must have along(p), with pieces(start, stop), "
+            "and there can be no bounds. Use 'wolfe' or 'auto'."
         )
     return wolfe_search

@@ -79,7 +79,7 @@ class Master:
     def _solve(self, errors: Vector, prox: Vector) -> Step:
         cuts, separable = self._cuts, self._separable
         if not (separable.has_l1 or separable.has_bounds):
-            p, slope = self._on_pattern(errors, separable.l2 + prox, separable.l2 * cuts.x)
+            p, _ = self._on_pattern(errors, separable.l2 + prox, separable.l2 * cuts.x)
             decrease = dot(cuts.alpha, errors) + dot(prox + separable.l2 / 2, p * p)
             return Step(cuts.x + p, decrease)
         y, solved = (cuts.x, False) if self._precise else self._dual_newton(errors, prox)

@@ -31,15 +31,18 @@ class Minorant:
         """Whether this run gets bounds, so that only a closed gap is a success."""
         return self._usable and self._run.convex
 
-    def add(self, point: Point, g: Vector) -> None:
-        """Take in ``g``, a subgradient of the whole objective at ``point``."""
+    def add(self, point: Point, g: Vector, error: float | None = None) -> None:
+        """Take in ``g``, a subgradient of the whole objective at ``point``.
+
+        ``error`` is its linearization error, if that is not the point's own.
+        """
         if not self.proves:
             return
         x = self._root * point.x
         a = g / self._root
         a -= x
         penalty, linear = dot(x, x) / 2, dot(a, x)
-        b = point.value - point.error - penalty - linear
+        b = point.value - (point.error if error is None else error) - penalty - linear
         b -= ROUNDING * (abs(point.value) + penalty + abs(linear))
         if self._a is not None:
             a -= self._a

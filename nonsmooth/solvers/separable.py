@@ -10,10 +10,13 @@ from ..protocols import Vector
 
 
 class Separable:
-    """``sum(l2 * x**2) / 2 + sum(l1 * abs(x))`` for x between ``lower`` and ``upper``."""
+    """``sum(l2 * x**2) / 2 + sum(l1 * abs(x))`` for x between ``lower`` and ``upper``.
 
-    def __init__(self, run: Run) -> None:
-        self.l2, self.l1, _ = run.split
+    Without ``penalties`` the weights are zero, for slopes that include them.
+    """
+
+    def __init__(self, run: Run, *, penalties: bool = True) -> None:
+        self.l2, self.l1 = run.split[:2] if penalties else (np.zeros(run.dim),) * 2
         self.has_l2, self.has_l1 = bool(self.l2.any()), bool(self.l1.any())
         self.has_bounds = run.bounds is not None
         unlimited = np.broadcast_to(-np.inf, run.dim), np.broadcast_to(np.inf, run.dim)

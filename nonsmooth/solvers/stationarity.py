@@ -100,15 +100,18 @@ def judge(
     secant = (run.start_value - value) / (math.sqrt(dot(way, way)) or math.inf)
     steepness = max(math.sqrt(dot(widths, widths)), secant)
     share = min(max(run.options.tol, ROUNDING), _TINY)
-    radius = extent(run, x)
-    if steepness > 0:
-        radius = np.maximum(radius, min(allowed / share / steepness, 1e100))
+    least = min(allowed / share / steepness, 1e100) if steepness > 0 else 0.0
+    radius = wide = np.maximum(extent(run, x), least)
+    if least and abs(value) <= min(run.options.atol, share * (run.start_value - value)):
+        # A long descent does not end this close to 0 by chance, and a flat minimum there would
+        # need the square of atol to pass in the whole box.
+        radius = np.full(x.size, least)
     # No sum of subgradients comes out shorter than its rounding.
     slack = ROUNDING * widths
     y, fall = separable.descend(x, slope, radius, slack)
     gain = far_gain = error + float(fall.sum())
     if gain <= allowed:
-        far_gain = error + float(separable.descend(x, slope, _FAR * radius, slack)[1].sum())
+        far_gain = error + float(separable.descend(x, slope, _FAR * wide, slack)[1].sum())
     # Where a penalty or a bound stops the fall, it is part of the linearization error.
     stopped = np.abs(y - x) < (1 - NEAR) * radius
     rates = np.where(stopped, 0.0, fall / radius)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,27 +13,43 @@ from .._kernels.vectors import dot
 from .._result import Outcome, Status
 from .._run import Point, Run, Solver
 from ..linesearch.exact import exact_search
-from ..protocols import Vector
+from ..linesearch.wolfe import wolfe_search
+from ..protocols import Piecewise, Vector
+from .certificate import provable
+from .cuts import CUT_SLACK, Cut
 from .direction import Direction, descent_direction
-from .line import choose_search, line_from
+from .endings import NO_SUBGRADIENT, stalled, unbounded
+from .face import Face
+from .line import SearchLine, choose_search, first_length, line_from
 from .metric import DENSE_LIMIT, Metric
-from .minorant import Minorant
+from .minorant import ROUNDING, Minorant
+from .separable import Separable
+from .stationarity import allowance, judge
+from .trail import Neighbourhood
 
-# Defaults of the paper's epsilon (relative here), k_max and h.
+# Defaults of the paper's epsilon (relative here), k_max and h. Steps that do not land on
+# kinks get no h: there the metric must shrink without limit to learn them.
 _DIRECTION_TOL = 0.1
 _DIRECTION_MAXITER = 500
 _MIN_CURVATURE = 1e-8
-# An aggregate this small beside its subgradients counts as zero.
-_STATIONARY = 1e-9
-# A cut above the function by more than this share of the terms involved is not rounding.
-_CUT_SLACK = 1e-9
+# Failed searches from one point whose subgradients stand in for argsup.
+_STAND_INS = 5
+# On a smooth function, no more than this share of the steps is shortened for long.
+_SMOOTH_SHORTENED = 0.3
+# A first step that ends on a nearby kink says little of the scale, so B0 keeps this share.
+_LEAST_SCALE = 1e-2
 
 
 class Pace(NamedTuple):
-    """A run has stalled when ``window`` iterations gain less than ``gain``, relatively."""
+    """A run has stalled when ``window`` iterations gain less than ``gain``, relatively.
+
+    It also gives way once the searches have shortened ``kinks`` more steps than they would on
+    a smooth function.
+    """
 
     window: int
     gain: float
+    kinks: float = math.inf
 
 
 def lacks(run: Run) -> str | None:
@@ -49,33 +65,60 @@ def dense_lacks(run: Run) -> str | None:
     )
 
 
-def subbfgs(run: Run, metric: Metric, pace: Pace) -> Solver:
+def subbfgs(
+    run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = None, *, warm: bool = False
+) -> Solver:
+    """Go on from the best point, leaving cuts on the ``trail``. A ``warm`` metric is kept.
+
+    It reports convergence only where the test is decisive, and leaves doubt to the caller.
+    """
     options = run.options
-    epsilon = _DIRECTION_TOL if options.direction_tol is None else options.direction_tol
-    k_max = options.direction_maxiter or _DIRECTION_MAXITER
-    h = _MIN_CURVATURE if options.min_curvature is None else options.min_curvature
     point = run.best()
     search = choose_search(run, point)
+    exact = search is exact_search
+    epsilon = _DIRECTION_TOL if options.direction_tol is None else options.direction_tol
+    k_max = options.direction_maxiter or _DIRECTION_MAXITER
+    h = _MIN_CURVATURE * exact if options.min_curvature is None else options.min_curvature
+    trail = deque(maxlen=0) if trail is None else trail
+    face = Face(metric, run.bounds) if run.bounds else None
     g = point.subgradient()
-    if not np.isfinite(g).all():
-        return Outcome(Status.NONFINITE, "The subgradient at x0 is not finite.")
-    minorant = Minorant(run)
+    if not math.isfinite(dot(g, g)):
+        return NO_SUBGRADIENT
+    oracle, minorant = Neighbourhood(point), Minorant(run)
     values = deque([point.value], maxlen=pace.window + 1)
-    guess, fresh = 1.0, True
+    guess, fresh, kinks = 1.0, not warm, 0.0
 
     while True:
-        direction = descent_direction(run, point, g, metric, epsilon, k_max)
-        minorant.add(point, direction.aggregate)
+        if face:
+            face.hold(point.x, g)
+        direction = descent_direction(run, oracle, g, face or metric, epsilon, k_max)
+        minorant.add(point, direction.aggregate, oracle.error)
         p, step = direction.p, 0.0
-        if direction.slope < 0 and not run.certified:
+        if run.certified:
+            return Outcome(Status.CONVERGED, "")
+        # An exact search ends by itself, and is spared these passes over a long x.
+        settling = not exact and -direction.slope <= allowance(run, point.value)
+        if settling and (outcome := _stationary(run, point, direction, oracle.error)):
+            return outcome
+        if -math.inf < direction.slope < 0:
+            if fresh and search is wolfe_search:  # B = I knows nothing of the units.
+                guess = first_length(point.x) / (math.sqrt(dot(p, p)) or 1.0)
             line = line_from(run, point, p, direction.slope, guess)
             step = _checked(search(line))
         if step == math.inf:
-            return _unbounded(proven=search is exact_search)
+            if not exact or _falls_for_ever(line, direction):
+                return unbounded(proven=exact)
+            step = 0.0
         # An exact step too short to show in the value still reaches a kink, and so helps.
-        if step == 0 or not (line.value(step) < point.value or search is exact_search):
-            if fresh or run.certified:
-                return _at_rest(run, point, direction, provable=minorant.proves)
+        if step == 0 or not (line.value(step) < point.value or exact):
+            searched = not exact and -math.inf < direction.slope < 0 and len(oracle) < _STAND_INS
+            if searched and direction.slope / 2 < line.slope(line.last_step) < math.inf:
+                trail.append(cut := _cut(line, line.last_step, p))
+                oracle.add(cut)
+                continue
+            if fresh or not exact:
+                outcome = _stationary(run, point, direction, oracle.error)
+                return outcome or stalled("no step descends", None)
             metric.reset()  # A worn metric can hide a descent direction in rounding.
             guess, fresh = 1.0, True
             continue
@@ -83,20 +126,37 @@ def subbfgs(run: Run, metric: Metric, pace: Pace) -> Solver:
         new, g_new = line.point(step), line.subgradient(step)
         if not math.isfinite(new.value + line.slope(step)):
             return Outcome(Status.NONFINITE, "The value or subgradient after a step is not finite.")
-        _check_cuts(run, point, new, step * direction.slope, step * line.slope(step))
-        _update(metric, step * p, g_new - direction.aggregate, h)
-        point, g, fresh = new, g_new, False
-        guess = 2 * step if search is exact_search else 1.0
+        s, y = step * p, g_new - direction.aggregate
+        first, last = step * direction.slope, step * line.slope(step)
+        if face:
+            s, y = new.x - point.x, face.restrict(y)
+            first, last = dot(direction.aggregate, s), dot(g_new, s)
+        _check_cuts(run, oracle, new, g_new, first, last)
+        if fresh and not exact and 0 < (scale := dot(s, y) / (dot(y, y) or math.inf)) < math.inf:
+            metric.reset(max(scale, _LEAST_SCALE * guess))
+        _update(metric, s, y, h)
+        trail.append(_cut(line, step, p))
+        kinks = max(kinks + (step < guess) - _SMOOTH_SHORTENED, 0.0)
+        point, oracle, g, fresh = new, Neighbourhood(new), g_new, False
+        guess = 2 * step if exact else 1.0
         yield
 
+        if kinks > pace.kinks:
+            return stalled("most steps end on kinks", None)
         values.append(point.value)
         gained, needed = values[0] - point.value, pace.gain * abs(point.value)
+        if abs(point.value) <= options.atol:
+            needed = max(needed, min(pace.gain / (options.tol or 1.0), 1.0) * options.atol)
         if len(values) > pace.window and gained <= needed:
-            return Outcome(
-                Status.STALLED,
-                f"Stalled: the last {pace.window} iterations gained {gained:.2e}, "
-                f"less than {needed:.2e}. Try method='auto'.",
+            return stalled(
+                f"the last {pace.window} iterations gained {gained:.2e}, less than {needed:.2e}",
+                None,
             )
+
+
+def _cut(line: SearchLine, step: float, p: Vector) -> Cut:
+    point, g = line.point(step), line.subgradient(step)
+    return Cut(point.x, point.value, point.error, g, p)
 
 
 def _update(metric: Metric, s: Vector, y: Vector, h: float) -> None:
@@ -112,35 +172,32 @@ def _checked(step: object) -> float:
     return float(step)
 
 
-def _check_cuts(run: Run, old: Point, new: Point, first: float, last: float) -> None:
+def _check_cuts(
+    run: Run, old: Neighbourhood, new: Point, g: Vector, first: float, last: float
+) -> None:
     """A convex function's change over a step lies between its slopes at the two ends."""
     change = new.value - old.value
     excess = max(first - old.error - change, change - last - new.error)
-    if excess > _CUT_SLACK * (abs(old.value) + abs(first) + abs(last)) + run.options.atol:
+    slack = CUT_SLACK * (abs(old.value) + abs(first) + abs(last)) + run.options.atol
+    # The function cannot resolve less than the rounding of x changes it.
+    if run.convex and excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
         run.refute(f"by {excess:.2e}")
 
 
-def _unbounded(*, proven: bool) -> Outcome:
-    if proven:
-        reason = "the slope stays negative beyond the last breakpoint of a line"
-    else:
-        reason = "the function kept falling over a huge step, which is no proof"
-    return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a penalty.")
+def _falls_for_ever(line: SearchLine, direction: Direction) -> bool:
+    """Tell whether the slope beyond the last breakpoint is more than rounding."""
+    pieces = cast(Piecewise, line).pieces(0.0, math.inf)
+    rise = float(pieces.jumps.sum())
+    terms = direction.spread * math.sqrt(dot(direction.p, direction.p)) + rise
+    return pieces.bends is not None or pieces.slope + rise < -CUT_SLACK * terms
 
 
-def _at_rest(run: Run, point: Point, direction: Direction, *, provable: bool) -> Outcome:
-    """Say what it means that no step descends."""
-    length = math.sqrt(dot(direction.aggregate, direction.aggregate))
-    threshold = _STATIONARY * direction.spread
-    allowed = max(run.options.tol * abs(point.value), run.options.atol)
-    numbers = (
-        f"the least subgradient found has length {length:.2e} (threshold {threshold:.2e}) "
-        f"and linearization error {point.error:.2e} (tolerance {allowed:.2e})"
+def _stationary(run: Run, point: Point, direction: Direction, error: float) -> Outcome | None:
+    """Return success if the aggregate alone settles it."""
+    if provable(run):
+        return None
+    whole = Separable(run, penalties=False)
+    verdict = judge(
+        run, whole, point.x, point.value, direction.aggregate, error, direction.widths()
     )
-    if not provable and length <= threshold and point.error <= allowed:
-        return Outcome(Status.CONVERGED, f"Stationary: {numbers}. This is no proof of optimality.")
-    return Outcome(
-        Status.STALLED,
-        f"Stalled: no step descends, and {numbers}. Try method='auto', or test the "
-        "subgradients with nonsmooth.testing.check_objective.",
-    )
+    return verdict.converged() if verdict.decisive else None
