@@ -1,5 +1,10 @@
-"""Tools for testing objectives and solvers."""
+"""Tools for testing objectives and solvers.
 
+Strategies for hypothesis are in `nonsmooth.testing.strategies`, which is imported separately.
+"""
+
+from ._check import check_objective
 from ._classic import Problem, classic_problems
+from ._probe import Counterexample
 
-__all__ = ["Problem", "classic_problems"]
+__all__ = ["Counterexample", "Problem", "check_objective", "classic_problems"]
