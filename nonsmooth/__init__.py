@@ -2,6 +2,7 @@
 
 from ._minimize import minimize
 from ._result import Status
+from ._scipy import scipy_method
 from .protocols import Line, LineSearch, Objective, Piecewise, SubdifferentialOracle
 
 __version__ = "0.1.0"
@@ -14,4 +15,5 @@ __all__ = [
     "Status",
     "SubdifferentialOracle",
     "minimize",
+    "scipy_method",
 ]
