@@ -77,7 +77,7 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
     finished: Outcome | None = None
     while True:
         before = run.fun
-        outcome = yield from subbfgs(run, metric, pace, trail, warm=False)
+        outcome = yield from subbfgs(run, metric, pace, trail)
         if outcome.status != Status.STALLED:
             return outcome
         idle = before - run.fun <= 0.1 * allowance(run, run.fun)

@@ -13,22 +13,27 @@ CURVATURE = 0.9
 # one that does not at its inverse has no step.
 _HUGE = 1e30
 _MAX_TRIALS = 200
-_RESOLVED = 1e-14
+# A bracket is not narrowed beyond this share of its end, nor beyond the value's rounding.
+_RESOLVED, _ROUNDING = 1e-9, 4e-16
 # The next trial is at least this far into the bracket, or less if a kink is seen near its start.
 _LEAST_SHARE, _KINK_SHARE = 0.1, 1e-3
 
 
-def wolfe_search(line: Line) -> float:
-    """Bracket and narrow. Where no step meets both conditions, return one that descends."""
+def wolfe_search(line: Line, slack: float = 0.0, short: float = 0.0) -> float:
+    """Bracket and narrow. Where no step meets both conditions, return one that meets the first.
+
+    A step below ``short`` may miss the first condition by ``slack``.
+    """
     value, slope = line.value(0.0), line.slope(0.0)
     low, high, step = 0.0, math.inf, line.initial_step
-    beyond = math.inf
+    beyond, finest = math.inf, max(step / _HUGE, _ROUNDING * abs(value / (slope or math.inf)))
     for _ in range(_MAX_TRIALS):
         trial = line.value(step)
         if trial == -math.inf:
             return math.inf
+        ceiling = value + DECREASE * step * slope + (slack if step < short else 0.0)
         # Written so that NaN, as beyond the edge of a domain, counts as too far.
-        if not (trial <= value + DECREASE * step * slope and math.isfinite(line.slope(step))):
+        if not (trial <= ceiling and math.isfinite(line.slope(step))):
             high, beyond = step, high
         elif line.slope(step) < CURVATURE * slope:
             low = step
@@ -38,7 +43,7 @@ def wolfe_search(line: Line) -> float:
             if step > _HUGE * line.initial_step:
                 return math.inf
             step *= 4
-        elif high - low <= _RESOLVED * high or value + high * slope == value or high < line.initial_step / _HUGE:
+        elif high - low <= max(_RESOLVED * high, finest):
             break
         else:
             step = low + _share(line, low, high, beyond) * (high - low)

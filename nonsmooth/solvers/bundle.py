@@ -37,6 +37,8 @@ _HUGE = 1e30
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
+# The same in multiplications, for QPs so large that each takes a good part of a second.
+_WASTED_WORK = 3e9
 # After so many of them, much longer steps are tried.
 _RESTLESS = 25
 # Progress is a fall of the value beyond rounding, or of what may be left to this share.
@@ -125,7 +127,7 @@ class _Model:
 
     def __init__(self, run: Run, cuts: Cuts, g: Vector) -> None:
         self._run, self._cuts = run, cuts
-        self._master = Master(run, cuts)
+        self.master = Master(run, cuts)
         self.certificate = Certificate(run, cuts)
         self.horizon = _HUGE * max(float(np.abs(run.start).max()), 1.0)
         self.longest = math.inf
@@ -156,14 +158,14 @@ class _Model:
         wanted, may_grow = max(_NEGLIGIBLE * allowance(run, cuts.value), noise), True
         for _ in range(20):
             self.t = min(max(self.t, 1e-200), 1e200)
-            step = self._master.solve(self._errors, np.full(run.dim, 1 / self.t))
+            step = self.master.solve(self._errors, np.full(run.dim, 1 / self.t))
             p = step.y - cuts.x
             length = math.sqrt(dot(p, p))
             if not length <= longest:
                 self.t *= min(max(0.5 * longest / length, 1e-3), 0.5) if length < math.inf else 1e-3
                 may_grow = False
             elif may_grow and step.decrease < wanted and 2 * length < longest:
-                if self._settled():
+                if not self.master.resolved or self._settled():
                     break
                 self.t *= _CHANGE
             else:
@@ -195,7 +197,7 @@ class _Progress:
     def __init__(self, run: Run, cuts: Cuts, model: _Model) -> None:
         self._run, self._cuts, self._model = run, cuts, model
         self._value = self._gain = math.inf
-        self._waited = self._confirmed = 0
+        self._waited = self._confirmed = self._work = 0
         # The best verdicts since the value last fell by a share of the tolerance.
         self._best: Verdict | None = None
         self._distant: Verdict | None = None
@@ -215,23 +217,25 @@ class _Progress:
         if self._value - cuts.value > notable + _ROUNDING * abs(cuts.value):
             self._value, self._gain, self._best, self._distant = cuts.value, gain, None, None
             self._waited = self._confirmed = 0
+            self._work = model.master.work
             model.local = False
         elif gain < _NARROWED * self._gain:
-            self._gain, self._waited = gain, 0
+            self._gain, self._waited, self._work = gain, 0, model.master.work
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
         self._waited += 1
         if self._waited % _RESTLESS == 0:  # Short steps may have drowned in the function's noise.
             model.t, model.longest = model.t * _CHANGE**2, math.inf
         if model.certificate.proves or not self._best.passed:
-            return self._waited > _PATIENCE + min(2 * run.dim, 4 * np.count_nonzero(cuts.alpha))
+            patience = _PATIENCE + min(2 * run.dim, 4 * int(np.count_nonzero(cuts.alpha)))
+            return self._waited > patience or model.master.work - self._work > _WASTED_WORK
         if model.local:
             return True
         self._confirmed += 1
         if not self._best.decisive and self._confirmed <= _CONFIRMATION:
             return False
         self._distant, self._best, self._gain, self._waited = self._best, None, math.inf, 0
-        model.local = not run.convex
+        model.local, self._work = not run.convex, model.master.work
         return run.convex
 
     def outcome(self) -> Outcome:

@@ -45,10 +45,11 @@ class SearchLine:
     def _heading(self, step: float) -> Vector:
         return self._p
 
-    @property
-    def last_step(self) -> float:
-        """The step that was tried last."""
-        return next(reversed(self._values))
+    def first_rise(self) -> float | None:
+        """Return the least step tried where the line has stopped falling steeply, if any."""
+        slope = self._slopes[0.0]
+        known = sorted(step for step in self._values if self._slopes.get(step, 0.0) > slope / 2)
+        return known[0] if known and slope / 2 < self.slope(known[0]) < math.inf else None
 
     def subgradient(self, step: float) -> Vector:
         """Return the subgradient at ``step`` that rises most along the line."""

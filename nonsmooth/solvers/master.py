@@ -24,8 +24,8 @@ from .minorant import ROUNDING
 
 # The QP on products is used while the decrease is this share of its terms, or more.
 _RESOLUTION = 1e-13
-# The QP on the cuts themselves is affordable up to so many stored numbers.
-_PRECISE_SIZE = 1 << 22
+# The QP on the cuts themselves is affordable while their numbers, times the support, are so few.
+_PRECISE_SIZE = 1 << 26
 # Patterns tried by each method in one solve, and the share of the best decrease that will do.
 _DUAL_PATTERNS, _PRIMAL_PATTERNS = 8, 60
 _ENOUGH = 0.7
@@ -44,7 +44,15 @@ class Step(NamedTuple):
 
 
 class Master:
-    """Solves the subproblem, and keeps the products and the factorization warm."""
+    """Solves the subproblem, and keeps the products and the factorization warm.
+
+    Attributes
+    ----------
+    resolved
+        False if rounding may have spoilt the last step, as it will at a smaller weight.
+    work
+        About how many multiplications the QP has taken so far.
+    """
 
     def __init__(self, run: Run, cuts: Cuts) -> None:
         self._run, self._cuts, self._separable = run, cuts, cuts.separable
@@ -56,7 +64,7 @@ class Master:
         self._weights = np.zeros(run.dim)  # Q is (G * weights) @ G.T, but for the stale rows.
         self._stale: set[int] = set()
         self._basis_for: tuple[Vector, Vector] | None = None
-        self._precise = False
+        self._precise, self.resolved, self.work = False, True, 0
 
     def solve(self, errors: Vector, prox: Vector) -> Step:
         """Update the weights ``cuts.alpha`` and return the step."""
@@ -73,7 +81,10 @@ class Master:
             width = dot(cuts.alpha, cuts.norms)
             terms = width * width / (self._separable.l2 + prox).min()
             was_precise = self._precise
-            self._precise = step.decrease < _RESOLUTION * terms and cuts.G.size <= _PRECISE_SIZE
+            unresolved = step.decrease < _RESOLUTION * terms
+            affordable = cuts.G.size * max(np.count_nonzero(cuts.alpha), 16) <= _PRECISE_SIZE
+            self._precise = bool(unresolved and affordable)
+            self.resolved = bool(affordable or not unresolved)
             return self._solve(errors, prox) if self._precise and not was_precise else step
 
     def _solve(self, errors: Vector, prox: Vector) -> Step:
@@ -191,7 +202,9 @@ class Master:
         self._basis_for = None
         rest -= tilt / curvature
         c = errors - G @ rest if rest.any() else errors
-        solve_simplex_qp(self._products(weights), level * (c - c.min()), alpha, self._factor)
+        Q = self._products(weights)
+        steps = solve_simplex_qp(Q, level * (c - c.min()), alpha, self._factor)
+        self.work += 2 * steps * len(G) * int(np.count_nonzero(alpha))
         slope = alpha @ G
         return rest - weights * slope / level, slope
 

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from numbers import Real
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.vectors import dot
 from .._result import Outcome, Status
 from .._run import Point, Run, Solver
-from ..linesearch.exact import exact_search
-from ..linesearch.wolfe import wolfe_search
-from ..protocols import Piecewise, Vector
+from ..protocols import Vector
 from .certificate import provable
 from .cuts import CUT_SLACK, Cut
 from .direction import Direction, descent_direction
 from .endings import NO_SUBGRADIENT, stalled, unbounded
 from .face import Face
-from .line import SearchLine, choose_search, first_length, line_from
 from .metric import DENSE_LIMIT, Metric
 from .minorant import ROUNDING, Minorant
 from .separable import Separable
 from .stationarity import allowance, judge
+from .stepper import Stepper
 from .trail import Neighbourhood
 
 # Defaults of the paper's epsilon (relative here), k_max and h. Steps that do not land on
@@ -32,10 +29,6 @@ from .trail import Neighbourhood
 _DIRECTION_TOL = 0.1
 _DIRECTION_MAXITER = 500
 _MIN_CURVATURE = 1e-8
-# Failed searches from one point whose subgradients stand in for argsup.
-_STAND_INS = 5
-# On a smooth function, no more than this share of the steps is shortened for long.
-_SMOOTH_SHORTENED = 0.3
 # A first step that ends on a nearby kink says little of the scale, so B0 keeps this share.
 _LEAST_SCALE = 1e-2
 
@@ -43,8 +36,7 @@ _LEAST_SCALE = 1e-2
 class Pace(NamedTuple):
     """A run has stalled when ``window`` iterations gain less than ``gain``, relatively.
 
-    It also gives way once the searches have shortened ``kinks`` more steps than they would on
-    a smooth function.
+    It also gives way once `Stepper.kinks` passes ``kinks``.
     """
 
     window: int
@@ -65,64 +57,53 @@ def dense_lacks(run: Run) -> str | None:
     )
 
 
-def subbfgs(
-    run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = None, *, warm: bool = False
-) -> Solver:
-    """Go on from the best point, leaving cuts on the ``trail``. A ``warm`` metric is kept.
+def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = None) -> Solver:
+    """Go on from the best point, leaving cuts on the ``trail``.
 
     It reports convergence only where the test is decisive, and leaves doubt to the caller.
     """
     options = run.options
     point = run.best()
-    search = choose_search(run, point)
-    exact = search is exact_search
+    trail = deque(maxlen=0) if trail is None else trail
+    stepper = Stepper(run, point, trail)
+    exact = stepper.exact
     epsilon = _DIRECTION_TOL if options.direction_tol is None else options.direction_tol
     k_max = options.direction_maxiter or _DIRECTION_MAXITER
     h = _MIN_CURVATURE * exact if options.min_curvature is None else options.min_curvature
-    trail = deque(maxlen=0) if trail is None else trail
     face = Face(metric, run.bounds) if run.bounds else None
     g = point.subgradient()
     if not math.isfinite(dot(g, g)):
         return NO_SUBGRADIENT
-    oracle, minorant = Neighbourhood(point), Minorant(run)
+    oracle, minorant, fresh = Neighbourhood(point), Minorant(run), True
     values = deque([point.value], maxlen=pace.window + 1)
-    guess, fresh, kinks = 1.0, not warm, 0.0
 
     while True:
         if face:
             face.hold(point.x, g)
         direction = descent_direction(run, oracle, g, face or metric, epsilon, k_max)
         minorant.add(point, direction.aggregate, oracle.error)
-        p, step = direction.p, 0.0
         if run.certified:
             return Outcome(Status.CONVERGED, "")
         # An exact search ends by itself, and is spared these passes over a long x.
         settling = not exact and -direction.slope <= allowance(run, point.value)
         if settling and (outcome := _stationary(run, point, direction, oracle.error)):
             return outcome
-        if -math.inf < direction.slope < 0:
-            if fresh and search is wolfe_search:  # B = I knows nothing of the units.
-                guess = first_length(point.x) / (math.sqrt(dot(p, p)) or 1.0)
-            line = line_from(run, point, p, direction.slope, guess)
-            step = _checked(search(line))
+        p, descends = direction.p, -math.inf < direction.slope < 0
+        step = stepper.step(point, direction) if descends else 0.0
         if step == math.inf:
-            if not exact or _falls_for_ever(line, direction):
-                return unbounded(proven=exact)
-            step = 0.0
-        # An exact step too short to show in the value still reaches a kink, and so helps.
-        if step == 0 or not (line.value(step) < point.value or exact):
-            searched = not exact and -math.inf < direction.slope < 0 and len(oracle) < _STAND_INS
-            if searched and direction.slope / 2 < line.slope(line.last_step) < math.inf:
-                trail.append(cut := _cut(line, line.last_step, p))
-                oracle.add(cut)
+            return unbounded(proven=exact)
+        if step == 0:
+            if descends and stepper.kinks <= pace.kinks and stepper.recover(oracle, p):
                 continue
             if fresh or not exact:
                 outcome = _stationary(run, point, direction, oracle.error)
                 return outcome or stalled("no step descends", None)
             metric.reset()  # A worn metric can hide a descent direction in rounding.
-            guess, fresh = 1.0, True
+            stepper.restart()
+            fresh = True
             continue
 
+        line = stepper.line
         new, g_new = line.point(step), line.subgradient(step)
         if not math.isfinite(new.value + line.slope(step)):
             return Outcome(Status.NONFINITE, "The value or subgradient after a step is not finite.")
@@ -133,18 +114,16 @@ def subbfgs(
             first, last = dot(direction.aggregate, s), dot(g_new, s)
         _check_cuts(run, oracle, new, g_new, first, last)
         if fresh and not exact and 0 < (scale := dot(s, y) / (dot(y, y) or math.inf)) < math.inf:
-            metric.reset(max(scale, _LEAST_SCALE * guess))
+            metric.reset(max(scale, _LEAST_SCALE * line.initial_step))
         _update(metric, s, y, h)
-        trail.append(_cut(line, step, p))
-        kinks = max(kinks + (step < guess) - _SMOOTH_SHORTENED, 0.0)
+        trail.append(stepper.cut(step, p))
         point, oracle, g, fresh = new, Neighbourhood(new), g_new, False
-        guess = 2 * step if exact else 1.0
         yield
 
-        if kinks > pace.kinks:
+        if stepper.kinks > pace.kinks:
             return stalled("most steps end on kinks", None)
-        values.append(point.value)
-        gained, needed = values[0] - point.value, pace.gain * abs(point.value)
+        values.append(min(point.value, values[-1]))
+        gained, needed = values[0] - values[-1], pace.gain * abs(point.value)
         if abs(point.value) <= options.atol:
             needed = max(needed, min(pace.gain / (options.tol or 1.0), 1.0) * options.atol)
         if len(values) > pace.window and gained <= needed:
@@ -154,22 +133,11 @@ def subbfgs(
             )
 
 
-def _cut(line: SearchLine, step: float, p: Vector) -> Cut:
-    point, g = line.point(step), line.subgradient(step)
-    return Cut(point.x, point.value, point.error, g, p)
-
-
 def _update(metric: Metric, s: Vector, y: Vector, h: float) -> None:
     """Lines 14 and 15. The safeguard changes ``s`` for the update only, not the step."""
     sy, yy = dot(s, y), dot(y, y)
     if 0 < sy < math.inf and 0 < yy < math.inf:
         metric.update(s if sy >= h * yy else s + (h - sy / yy) * y, y)
-
-
-def _checked(step: object) -> float:
-    if not isinstance(step, Real) or not float(step) >= 0:
-        raise ValueError(f"line_search must return a non-negative step, got {step!r}")
-    return float(step)
 
 
 def _check_cuts(
@@ -182,14 +150,6 @@ def _check_cuts(
     # The function cannot resolve less than the rounding of x changes it.
     if run.convex and excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
         run.refute(f"by {excess:.2e}")
-
-
-def _falls_for_ever(line: SearchLine, direction: Direction) -> bool:
-    """Tell whether the slope beyond the last breakpoint is more than rounding."""
-    pieces = cast(Piecewise, line).pieces(0.0, math.inf)
-    rise = float(pieces.jumps.sum())
-    terms = direction.spread * math.sqrt(dot(direction.p, direction.p)) + rise
-    return pieces.bends is not None or pieces.slope + rise < -CUT_SLACK * terms
 
 
 def _stationary(run: Run, point: Point, direction: Direction, error: float) -> Outcome | None:

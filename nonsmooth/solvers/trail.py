@@ -1,4 +1,4 @@
-"""What a quasi-Newton run remembers of the subgradients that it has met."""
+"""What a quasi-Newton run does about kinks that it cannot land on, and what it remembers."""
 
 from __future__ import annotations
 
