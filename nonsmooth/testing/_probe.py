@@ -140,7 +140,7 @@ class Probe:
         values = {abs(sample.value) for sample in samples} - {0.0}
         if len(values) >= 4:
             bits: dict[float, float] = {value: last_bit(value) for value in values}
-            self._quantum = float(np.min(list(bits.values())))
+            self._quantum = min(bits.values())
             finest: float = min(bit / value for value, bit in bits.items())
             self._precision = max(self._precision, finest)
         # Where terms cancel to a gradient near 0, their rounding errors remain.
@@ -165,7 +165,8 @@ class Probe:
         for _ in range(6):
             near = self.at(sample.x + width * self.rng.uniform(-1, 1, self.dim))
             if near.finite:
-                worst = max(worst, abs(near.value - sample.value - sample.g @ (near.x - sample.x)))
+                expected = sample.value + float(sample.g @ (near.x - sample.x))
+                worst = max(worst, abs(near.value - expected))
         return noise + worst
 
 

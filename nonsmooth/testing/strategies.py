@@ -11,17 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import check_count, check_flag
+from .._extras import needs_extra
 from ..objectives import L1, L2, AbsAffine, MaxAffine
 from ..objectives._term import Term
 from ..protocols import Vector
 
-try:
+with needs_extra("testing"):
     from hypothesis import strategies as st
     from hypothesis.extra.numpy import arrays
-except ImportError as error:
-    raise ImportError(
-        "nonsmooth.testing.strategies needs hypothesis: pip install 'nonsmooth[testing]'"
-    ) from error
 
 __all__ = ["KnownOptimum", "directions", "kink_points", "piecewise_problems"]
 
