@@ -12,6 +12,7 @@ from .solvers.bmrm import bmrm
 from .solvers.bundle import bundle, stationarity_of
 from .solvers.certificate import provable
 from .solvers.cuts import Cut
+from .solvers.deferred import DeferredBFGS
 from .solvers.endings import OUT_OF_TURN, stalled
 from .solvers.line import has_exact_search
 from .solvers.metric import DenseBFGS, Identity, LimitedBFGS, Metric
@@ -23,6 +24,8 @@ from .solvers.trail import new_trail
 _IMPATIENT = Pace(5, 3e-2)
 # `auto` keeps a dense metric up to this size (32 MB). Only that learns many kinks at once.
 _DENSE_SIZE = 2000
+# From this size on, rewriting a dense metric waits for memory.
+_CACHED_SIZE = 400
 # Up to this size a bundle method needs fewer evaluations for the last digits, at little cost.
 _SMALL_SIZE = 100
 _KINKS = 2.0
@@ -88,7 +91,8 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
             return finished
         trail.clear()
         metric.reset()
-        pace, limit = patient, 2 * limit
+        limit *= 2
+        pace = patient._replace(limit=limit) if run.dim <= _SMALL_SIZE else patient
         run.begin(name)
 
 
@@ -124,5 +128,5 @@ def _is_linear(run: Run) -> bool:
 
 def _metric(name: str, run: Run) -> Metric:
     if name == "subbfgs":
-        return DenseBFGS(run.dim)
+        return DenseBFGS(run.dim) if run.dim < _CACHED_SIZE else DeferredBFGS(run.dim)
     return LimitedBFGS(run.dim, run.options.maxcor) if name == "sublbfgs" else Identity()

@@ -28,7 +28,9 @@ cdef double SHIFT_RANGE = 1e3
 cdef double DRIFT = 16
 # Newton corrections on one support, and steps per cut in one call.
 cdef int REFINEMENTS = 3
-cdef int STEPS_PER_CUT = 10
+cdef int STEPS_PER_CUT = 8
+# From this size of the support on, the step after a cut has left is taken without new prices.
+cdef int MANY = 100
 
 cdef enum:
     OUTSIDE, INSIDE, BARRED
@@ -176,7 +178,7 @@ cdef class Factor:
         for j in range(alpha.shape[0]):
             alpha[j] = alpha[j] / total if 0 < total < INFINITY else j == first
 
-    cdef bint step(self, double[::1] alpha, const double* excess) noexcept nogil:
+    cdef bint step(self, double[::1] alpha, double* excess) noexcept nogil:
         """Take the Newton step on the support, or the part of it until a cut leaves."""
         cdef Py_ssize_t i, j, leaving = -1, m = self.size
         cdef double* d = &self.work[0, 0]
@@ -202,6 +204,7 @@ cdef class Factor:
         self.moved(&self.work[3, 0], length)
         for i in range(m - 1, -1, -1):
             j = self.support[i]
+            excess[j] *= 1 - length  # Up to a constant, which does not matter on the simplex.
             alpha[j] = 0 if i == leaving else max(alpha[j] + length * d[i], 0.0) / total
             if alpha[j] == 0:
                 self.remove(i)
@@ -247,13 +250,17 @@ cdef class Factor:
                 self.fit_shift(norms[entering] ** 2)
                 self.append(entering)
                 corrections = 0
-            before = self.size
-            if not self.step(alpha, excess):
-                break
             corrections += 1
-            if self.size < before:
+            while True:
+                before = self.size
+                if not self.step(alpha, excess):
+                    return steps
+                if self.size == before:
+                    break
                 self.fit_shift(0)
-                corrections = 0
+                if before < MANY or self.careful:
+                    corrections = 0
+                    break
         return steps
 
 

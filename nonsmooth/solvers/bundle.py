@@ -37,8 +37,9 @@ _HUGE = 1e30
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
-# The same in multiplications, for QPs so large that each takes a good part of a second.
-_WASTED_WORK = 3e9
+# The same in multiplications, for QPs so large that each takes a good part of a second,
+# and the most that is spent on testing a value that no longer falls.
+_WASTED_WORK, _PROVING_WORK = 2e9, 8e9
 # After so many of them, much longer steps are tried.
 _RESTLESS = 25
 # Progress is a fall of the value beyond rounding, or of what may be left to this share.
@@ -197,7 +198,7 @@ class _Progress:
     def __init__(self, run: Run, cuts: Cuts, model: _Model) -> None:
         self._run, self._cuts, self._model = run, cuts, model
         self._value = self._gain = math.inf
-        self._waited = self._confirmed = self._work = 0
+        self._waited = self._confirmed = self._work = self._fell = 0
         # The best verdicts since the value last fell by a share of the tolerance.
         self._best: Verdict | None = None
         self._distant: Verdict | None = None
@@ -217,7 +218,7 @@ class _Progress:
         if self._value - cuts.value > notable + _ROUNDING * abs(cuts.value):
             self._value, self._gain, self._best, self._distant = cuts.value, gain, None, None
             self._waited = self._confirmed = 0
-            self._work = model.master.work
+            self._work = self._fell = model.master.work
             model.local = False
         elif gain < _NARROWED * self._gain:
             self._gain, self._waited, self._work = gain, 0, model.master.work
@@ -228,7 +229,9 @@ class _Progress:
             model.t, model.longest = model.t * _CHANGE**2, math.inf
         if model.certificate.proves or not self._best.passed:
             patience = _PATIENCE + min(2 * run.dim, 4 * int(np.count_nonzero(cuts.alpha)))
-            return self._waited > patience or model.master.work - self._work > _WASTED_WORK
+            work = model.master.work
+            spent = work - self._work > _WASTED_WORK or work - self._fell > _PROVING_WORK
+            return self._waited > patience or spent
         if model.local:
             return True
         self._confirmed += 1

@@ -36,12 +36,13 @@ _LEAST_SCALE = 1e-2
 class Pace(NamedTuple):
     """A run has stalled when ``window`` iterations gain less than ``gain``, relatively.
 
-    It also gives way once `Stepper.kinks` passes ``kinks``.
+    It also gives way once `Stepper.kinks` passes ``kinks``, or after ``limit`` iterations.
     """
 
     window: int
     gain: float
     kinks: float = math.inf
+    limit: float = math.inf
 
 
 def lacks(run: Run) -> str | None:
@@ -75,6 +76,7 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
     if not math.isfinite(dot(g, g)):
         return NO_SUBGRADIENT
     oracle, minorant, fresh = Neighbourhood(point), Minorant(run), True
+    began = run.counts.nit
     values = deque([point.value], maxlen=pace.window + 1)
 
     while True:
@@ -85,7 +87,9 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         if run.certified:
             return Outcome(Status.CONVERGED, "")
         # An exact search ends by itself, and is spared these passes over a long x.
-        settling = not exact and -direction.slope <= allowance(run, point.value)
+        settling = not exact and (
+            -direction.slope <= allowance(run, point.value) or abs(point.value) <= options.atol
+        )
         if settling and (outcome := _stationary(run, point, direction, oracle.error)):
             return outcome
         p, descends = direction.p, -math.inf < direction.slope < 0
@@ -120,8 +124,8 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         point, oracle, g, fresh = new, Neighbourhood(new), g_new, False
         yield
 
-        if stepper.kinks > pace.kinks:
-            return stalled("most steps end on kinks", None)
+        if stepper.kinks > pace.kinks or run.counts.nit - began >= pace.limit:
+            return stalled("the method has had its turn", None)
         values.append(min(point.value, values[-1]))
         gained, needed = values[0] - values[-1], pace.gain * abs(point.value)
         if abs(point.value) <= options.atol:
@@ -153,11 +157,13 @@ def _check_cuts(
 
 
 def _stationary(run: Run, point: Point, direction: Direction, error: float) -> Outcome | None:
-    """Return success if the aggregate alone settles it."""
+    """Return an ending if the aggregate alone calls for one."""
     if provable(run):
         return None
     whole = Separable(run, penalties=False)
     verdict = judge(
         run, whole, point.x, point.value, direction.aggregate, error, direction.widths()
     )
+    if verdict.passed and not verdict.decisive and abs(point.value) <= run.options.atol:
+        return stalled("the value is within atol of 0", None)  # The next digits are not wanted.
     return verdict.converged() if verdict.decisive else None
