@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ _CLOSE = 1.15
 # or this factor in tolerance, or until this share of the cap has been spent on refining it.
 _CLOSE_TOLERANCE = 1.5
 _REFINING = 0.5
+_LIMIT_STRIDE = 3
 # `auto` may go on beyond the peers' cap, so that a loss shows at its true size.
 OUR_ALLOWANCE = 3
 
@@ -91,37 +93,49 @@ class _Race:
             tol /= peer.stride
 
     def refine(self, peer: Peer) -> None:
-        """Bisect the tolerance and then the iteration limit, taking the targets in turns."""
-        searches = [self._bisect(peer, target) for target in targets(self.problem)]
-        spent = 0.0
-        while searches and spent < _REFINING * self.cap:
-            search = searches.pop(0)
-            if trial := next(search, None):
+        """Search between the rungs. What a coarse target leaves of its time goes to the next."""
+        goals, spent = targets(self.problem), 0.0
+        for done, target in enumerate(goals, start=1):
+            search = chain(self._tolerances(peer, target), self._limits(peer, target))
+            share = _REFINING * self.cap * done / len(goals)
+            while spent < share and (trial := next(search, None)):
                 spent += trial["seconds"]
-                searches.append(search)
 
-    def _bisect(self, peer: Peer, target: float) -> Any:
-        def own() -> list[Trial]:
-            return [trial for trial in self.trials if trial["solver"] == peer.name]
+    def _own(self, peer: Peer) -> list[Trial]:
+        return [trial for trial in self.trials if trial["solver"] == peer.name]
 
+    def _may_win(self, trial: Trial, target: float) -> bool:
+        """Tell whether more work than this trial's could still set a record."""
+        return trial["error"] is not None and _CLOSE * trial["seconds"] < self.record(target)
+
+    def _tolerances(self, peer: Peer, target: float) -> Iterator[Trial]:
         while True:
-            rungs = sorted((t for t in own() if t["limit"] is None), key=lambda t: -t["tol"])
+            rungs = sorted((t for t in self._own(peer) if not t["limit"]), key=lambda t: -t["tol"])
             ends = [t["error"] is None or t["error"] <= target for t in rungs]
             if not any(ends) or ends[0]:
-                break
+                return
             loose, tight = rungs[ends.index(True) - 1 : ends.index(True) + 1]
-            may_win = _CLOSE * loose["seconds"] < self.record(target)
-            if not may_win or loose["tol"] < _CLOSE_TOLERANCE * tight["tol"]:
-                break
+            if not self._may_win(loose, target) or loose["tol"] < _CLOSE_TOLERANCE * tight["tol"]:
+                return
             yield self.attempt(peer, target, math.sqrt(loose["tol"] * tight["tol"]))
-        best = quickest(own(), target)
-        low, high = 0, best["nit"] if best and peer.takes_limit else 0
+
+    def _limits(self, peer: Peer, target: float) -> Iterator[Trial]:
+        if not peer.takes_limit:
+            return
+        # Where even the loosest tolerance takes too long, a few iterations may still do.
+        while self._own(peer)[0]["error"] is None and not quickest(self._own(peer), target):
+            last = max(self._own(peer), key=lambda trial: trial["limit"] or 0)
+            if last["limit"] and not self._may_win(last, target):
+                return
+            yield self.attempt(peer, target, peer.loosest, _LIMIT_STRIDE * (last["limit"] or 1))
+        best = quickest(self._own(peer), target)
+        low, high = 0, best["nit"] if best else 0
         while high - low > 1 and high > _CLOSE * low:
             trial = self.attempt(peer, target, best["tol"], middle := (low + high) // 2)
             yield trial
             if quickest([trial], target):
                 high = middle
-            elif _CLOSE * trial["seconds"] < self.record(target):
+            elif self._may_win(trial, target):
                 low = middle
             else:
                 return
@@ -137,7 +151,7 @@ def try_peers(problem: Problem, cap: float) -> list[Trial]:
 
 
 def try_ours(problem: Problem, cap: float, threads: int | None) -> list[Trial]:
-    """Try `sublbfgs` alone for 2%, and `auto` with a proof and with a limit in hindsight."""
+    """Try the paper's method alone for 2%, and `auto` with a proof and stopped in hindsight."""
 
     def attempt(solver: str, cap: float, tol: float, stop: float = -1.0, **options: Any) -> Trial:
         def halt(intermediate_result: Any) -> None:
@@ -166,12 +180,13 @@ def try_ours(problem: Problem, cap: float, threads: int | None) -> list[Trial]:
         )
 
     _warm_up(problem, lambda small: minimize(small.objective(), options={"maxiter": 20}))
+    alone = "owlqn" if problem.loss == "logistic" else "sublbfgs"
     allowance = OUR_ALLOWANCE * cap
     with threadpool_limits(threads):
-        trials = [attempt("sublbfgs", cap, problem.finest, COARSE, finish=False)]
+        trials = [attempt(alone, cap, problem.finest, COARSE, finish=False)]
         if quickest(trials, COARSE) and trials[0]["seconds"] < 1:  # The callback's cost shows.
             nit = trials[0]["nit"]
-            trials.append(attempt("sublbfgs", cap, problem.finest, finish=False, maxiter=nit))
+            trials.append(attempt(alone, cap, problem.finest, finish=False, maxiter=nit))
         for target in (MEDIUM, problem.finest):
             trials.append(proof := attempt("auto", allowance, target))
             reached = np.flatnonzero(np.asarray(proof.get("path", [])) <= target)

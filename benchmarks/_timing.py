@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import os
 import resource
@@ -44,8 +45,11 @@ def capped(call: Callable[[], Any], cap: float) -> tuple[float, Any] | None:
     return min((t for t in timings if t[0] <= cap), key=lambda pair: pair[0], default=None)
 
 
-def peak_memory(call: Callable[[], Any], cap: float) -> tuple[int, int]:
-    """Return the most bytes that Python and NumPy held, and the growth of the resident set."""
+def peak_memory(call: Callable[[], Any], cap: float) -> tuple[float, float]:
+    """Return the most bytes that Python and NumPy held, and the growth of the resident set.
+
+    Both are NaN if the call does not end in time.
+    """
 
     def measure() -> Iterator[tuple[int, int]]:
         unit = 1 if sys.platform == "darwin" else 1024
@@ -55,9 +59,7 @@ def peak_memory(call: Callable[[], Any], cap: float) -> tuple[int, int]:
         grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
         yield tracemalloc.get_traced_memory()[1], unit * grown
 
-    for answer in list(_from_child(measure, cap)):
-        return answer
-    raise RuntimeError(f"the measurement of memory did not end within {cap:g} s")
+    return next(iter(list(_from_child(measure, cap))), (math.nan, math.nan))
 
 
 def _from_child(produce: Callable[[], Iterator[Any]], patience: float) -> Iterator[Any]:

@@ -154,7 +154,7 @@ def _draw_curves(ax: Any, rows: list[Row], *, by_time: bool) -> None:
             where,
             errors,
             linestyle=["-", "--", "-.", ":"][index % 4],
-            marker="x" if row["end"] == "stalled" else None,
+            marker="x" if row["end"] == "stalled" else ".",
             markevery=[-1],
             label=row["method"] + " (stalled)" * (row["end"] == "stalled"),
         )

@@ -22,6 +22,7 @@ _THREADS = {"default threads": None, "one thread": 1}
 _COLORS = {
     "auto": "C0",
     "sublbfgs": "C9",
+    "owlqn": "C9",
     "LIBLINEAR": "C1",
     "ReHLine": "C2",
     "skglm": "C4",
@@ -29,8 +30,9 @@ _COLORS = {
 }
 _LEGEND = """\
 A cell is our seconds and, in brackets, the fastest peer's seconds over ours: above 1, we win.
-*2%* is `sublbfgs` with `finish=False`, stopped in hindsight. *Proven* is `auto` with `tol` at the
-target, so its time includes the proof. *Hindsight* is `auto` stopped as the peers are.
+*2%* is `sublbfgs` (`owlqn` for the logistic loss) with `finish=False`, stopped in hindsight.
+*Proven* is `auto` with `tol` at the target, so its time includes the proof.
+*Hindsight* is `auto` stopped at its best iteration, as the peers are.
 `>` no peer got there within the cap, which counts as its time. `†` the optimum is known too
 roughly for 1e-6, so the last target is 1e-4. *Missed* counts as the time allowed, and as a loss.
 The peers may use every core in both tables."""
@@ -38,17 +40,17 @@ The peers may use every core in both tables."""
 
 class Column(NamedTuple):
     title: str
-    solver: str
+    auto: bool
     target: int
     proven: bool = False
 
 
 COLUMNS = [
-    Column("2%", "sublbfgs", 0),
-    Column("1e-3 proven", "auto", 1, proven=True),
-    Column("1e-3 hindsight", "auto", 1),
-    Column("1e-6 proven", "auto", 2, proven=True),
-    Column("1e-6 hindsight", "auto", 2),
+    Column("2%", False, 0),
+    Column("1e-3 proven", True, 1, proven=True),
+    Column("1e-3 hindsight", True, 1),
+    Column("1e-6 proven", True, 2, proven=True),
+    Column("1e-6 hindsight", True, 2),
 ]
 
 
@@ -75,11 +77,11 @@ class Score(NamedTuple):
 
 def score(record: Record, setting: str, column: Column) -> Score:
     target = record["targets"][column.target]
-    trials = [trial for trial in record["ours"][setting] if trial["solver"] == column.solver]
+    trials = [t for t in record["ours"][setting] if (t["solver"] == "auto") == column.auto]
     if column.proven:
         trials = [t for t in trials if t.get("success") and t["tol"] == target and not t["limit"]]
     ours, peer = quickest(trials, target), quickest(record["peers"], target)
-    allowed = record["our_cap"] * (OUR_ALLOWANCE if column.solver == "auto" else 1)
+    allowed = record["our_cap"] * (OUR_ALLOWANCE if column.auto else 1)
     return Score(
         ours["seconds"] if ours else allowed,
         ours is None,
@@ -145,7 +147,7 @@ def _draw_errors(record: Record, path: Path) -> None:
     figure, (ax,) = _report.panels(1)
     floor = record["targets"][2] / 100
     ours: list[Trial] = next(iter(record["ours"].values()))
-    for solver in ("auto", "sublbfgs"):
+    for solver in ("auto", "sublbfgs", "owlqn"):
         if runs := [t for t in ours if t["solver"] == solver and len(t.get("path", ()))]:
             run = min(runs, key=lambda trial: (trial["error"], trial["seconds"]))
             times = np.array(run["times"]) + max(0, run["seconds"] - run["times"][-1])
@@ -176,14 +178,16 @@ def _draw_ratios(records: list[Record], setting: str, path: Path) -> None:
         for height, s in enumerate(scores):
             ax.plot(s.ratio, height, "x" if s.missed else "o" if s.peer else ">", color=color)
         mean = _report.geometric_mean([s.ratio for s in scores])
-        ax.plot([], [], "o", color=color, label=f"{column.title} (geometric mean {mean:.1f})")
+        ax.plot([], [], "o", color=color, label=f"{column.title} (geom. mean {mean:.1f})")
     ax.plot([], [], ">", color="0.5", label="at least: peers capped")
+    if any(score(r, setting, c).missed for r in records for c in (COLUMNS[1], COLUMNS[3])):
+        ax.plot([], [], "x", color="0.5", label="missed")
     ax.axvline(1, color="black", linewidth=1)
     ax.set_yticks(range(len(records)), [_name(record) for record in records], fontsize=9)
     ax.set(xscale="log", xlabel=f"times faster than the fastest peer, with {setting}")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    figure.legend(loc="outside upper center", ncols=3, fontsize=8, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, fontsize=8, frameon=False)
     figure.savefig(path, dpi=130)
 
 

@@ -104,7 +104,7 @@ def search(name: str, args: Namespace) -> list[Row]:
     ]
 
 
-def _memory(problem: Problem, method: str, cap: float) -> tuple[int, int]:
+def _memory(problem: Problem, method: str, cap: float) -> tuple[float, float]:
     def call() -> Any:
         return _auto(problem, cap) if method == "auto" else _sublbfgs(problem.objective(), cap, 2)
 

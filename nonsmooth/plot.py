@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from ._checks import as_floats, check_choice, check_count, check_finite
 from ._extras import needs_extra
+from ._options import Options
 from .protocols import Objective, Vector
 
 with needs_extra("plot"):
@@ -23,6 +24,8 @@ __all__ = ["convergence", "path"]
 _AXES = {"time": "seconds", "nfev": "evaluations", "nit": "iterations"}
 # A closed gap is drawn at the rounding level, since a logarithmic axis has no zero.
 _LEAST_GAP = 1e-16
+# Beside an optimum this near 0, only the absolute gap says anything.
+_ZERO = Options.atol
 # Room around a path, as a share of its extent.
 _MARGIN = 0.15
 _CONTOURS = 16
@@ -70,7 +73,7 @@ def convergence(
     drawn = False
     for label, result in runs:
         where, fun, bound = _trace(result, against)
-        gap = _relative(fun, bound if optimum is None else np.full_like(fun, optimum))
+        gap = _relative(fun, bound, optimum)
         style: dict[str, Any] = {"marker": "." if fun.size == 1 else None, "label": label}
         (line,) = values.plot(where, fun, **style)
         gaps.plot(where, gap, color=line.get_color(), **style)
@@ -114,12 +117,11 @@ def _trace(result: OptimizeResult, against: str) -> tuple[Vector, Vector, Vector
     return where, history.fun, history.lower_bound
 
 
-def _relative(fun: Vector, bound: Vector) -> Vector:
-    """Relative to the larger of the two, so that it stays finite while the bound passes 0."""
-    size = np.maximum(np.abs(fun), np.abs(bound))
+def _relative(fun: Vector, bound: Vector, optimum: float | None) -> Vector:
+    """Use one scale for a whole run, so that the curve only falls."""
+    scale = abs(fun[-1] if optimum is None else optimum)
     with np.errstate(invalid="ignore"):
-        # At an optimum of 0 only the absolute error says anything.
-        gap = (fun - bound) / (np.where(size > 0, size, 1.0) if bound.any() else 1.0)
+        gap = (fun - (bound if optimum is None else optimum)) / (scale if scale > _ZERO else 1.0)
     return np.maximum(gap, _LEAST_GAP)
 
 
@@ -132,9 +134,8 @@ def _mark_phases(
             point = float(where[done - 1]), float(heights[done - 1])
             ax.plot(*point, "o", color=color, markerfacecolor="white", zorder=3)
             if named:
-                ax.annotate(
-                    phase.method, point, (5, 5), textcoords="offset points", color=color, size=9
-                )
+                box = {"facecolor": "white", "edgecolor": color, "alpha": 0.9, "pad": 2}
+                ax.annotate(phase.method, point, (9, 7), textcoords="offset points", bbox=box)
         done += phase.nit
 
 

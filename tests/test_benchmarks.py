@@ -82,17 +82,18 @@ def test_a_slow_child_is_killed_and_a_broken_one_is_not_taken_for_slow():
         _timing.capped(lambda: 1 / 0, 60)
 
 
-def test_hindsight_finds_a_peers_best_settings(monkeypatch):
+@pytest.mark.parametrize("wasted", [30, 5000], ids=["in time", "beyond the cap"])
+def test_hindsight_finds_a_peers_best_settings(wasted, monkeypatch):
     """This peer gains a factor of two each iteration, and its tolerance is far too careful."""
     problem = made_up("binary hinge", l2=0.1, optimum=1.0)
 
     def fit(problem, tol, limit):
-        nit = min(limit or 10**9, 30 + round(-np.log2(tol)))
+        nit = min(limit or 10**9, wasted + round(-np.log2(tol)))
         return 1 + 2.0**-nit, nit
 
     def clock(call, cap):
         x, facts = call()
-        return facts["nit"] / 100, (x, facts)
+        return (facts["nit"] / 100, (x, facts)) if facts["nit"] / 100 <= cap else None
 
     monkeypatch.setattr(Problem, "value", lambda self, x: x)
     monkeypatch.setattr(_hindsight, "capped", clock)

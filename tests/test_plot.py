@@ -31,8 +31,8 @@ def made_up(bounds):
 def test_draws_the_history_and_marks_the_hand_over(against, where):
     values, gaps = plot.convergence(made_up([0, 1, 1.5]), against=against).axes
     np.testing.assert_allclose(values.lines[0].get_data(), [where, [8, 4, 2]])
-    np.testing.assert_allclose(gaps.lines[0].get_ydata(), [1, 0.75, 0.25])
-    assert [(text.get_text(), text.xy) for text in gaps.texts] == [("b", (where[1], 0.75))]
+    np.testing.assert_allclose(gaps.lines[0].get_ydata(), [4, 1.5, 0.25])
+    assert [(text.get_text(), text.xy) for text in gaps.texts] == [("b", (where[1], 1.5))]
     assert values.lines[0].get_label() == "a → b"
 
 
