@@ -15,6 +15,9 @@ from ._display import Display
 from ._result import History, Outcome, Phase, Status
 from ._run import OutOfBudget, Run, Solver
 
+# Multiples of the tolerance up to which a coordinate's L1 penalty may stand for a zero.
+_ZERO_SHARES = (1e3, 1.0, 1e-3)
+
 
 def drive(
     run: Run, method: str, solver: Solver, callback: Callable[..., Any] | None
@@ -35,6 +38,9 @@ def drive(
             outcome = _iterate(run, solver, record, notify)
         except OutOfBudget as limit:
             outcome = Outcome(Status.LIMIT, f"{limit}; raise it, or pass x as x0 to go on.")
+    if outcome is None or outcome.status in (Status.CONVERGED, Status.STALLED):
+        with suppress(OutOfBudget):
+            _round_to_zero(run)
     best = run.best()
     jac = np.full(run.dim, np.nan)
     if math.isfinite(run.fun):
@@ -101,6 +107,23 @@ def _advance(solver: Solver) -> Outcome | None:
             raise cause from None
         raise
     return None
+
+
+def _round_to_zero(run: Run) -> None:
+    """Try exact zeros in the coordinates whose L1 penalty is lost in the tolerance."""
+    l1 = run.split.l1
+    if not l1.any():
+        return
+    run.best()
+    allowed = max(run.options.tol * abs(run.fun), run.options.atol)
+    count = 0
+    for share in _ZERO_SHARES:
+        small = (l1 > 0) & (run.x != 0) & (l1 * np.abs(run.x) <= share * allowed)
+        if run.bounds:
+            small &= (run.bounds[0] <= 0) & (run.bounds[1] >= 0)
+        if small.sum() not in (0, count):
+            count = int(small.sum())
+            run.prefer(np.where(small, 0.0, run.x))
 
 
 def _conclude(run: Run, outcome: Outcome | None) -> Outcome:

@@ -1,4 +1,4 @@
-"""What finite differences need to know of the run that they serve.
+"""What an objective may need to know of the run that it serves.
 
 Objectives hold no run state, so it reaches them through a context variable.
 """
@@ -6,7 +6,7 @@ Objectives hold no run state, so it reaches them through a context variable.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
@@ -17,6 +17,7 @@ class Meter(Protocol):
     """A run's limits of ``x``, and its budget."""
 
     bounds: tuple[Vector, Vector] | None
+    cleanups: ExitStack
 
     def spend_on_difference(self) -> None:
         """Charge one evaluation, and note that subgradients are only estimates."""

@@ -93,7 +93,7 @@ def minimize(
     start = _start(x0, objective.dim)
     box = parse_bounds(bounds, start.size)
     run = Run(objective, start if box is None else np.clip(start, *box), settings, box)
-    with use_threads(settings.threads), use_meter(run):
+    with use_threads(settings.threads), use_meter(run), run.cleanups:
         require_applicable(name, run)
         return drive(run, name, METHODS[name].route(run), callback)
 

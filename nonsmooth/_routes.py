@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from contextlib import closing
 
 from . import _linear_routes
 from ._result import Outcome, Status
 from ._run import Run, Solver
+from .solvers import owlqn
 from .solvers.bmrm import bmrm
 from .solvers.bundle import bundle, stationarity_of
 from .solvers.certificate import provable
@@ -29,11 +31,19 @@ _CACHED_SIZE = 400
 # Up to this size a bundle method needs fewer evaluations for the last digits, at little cost.
 _SMALL_SIZE = 100
 _KINKS = 2.0
+# Steps that end on kinks soon crawl, and only a bundle method puts exact zeros under an L1 term.
+_CRAWLING = Pace(10, 1e-3)
+# OWL-QN gives way when so many iterations gain this share of the tolerance.
+_ORTHANT_PACE = Pace(20, 1e-3)
+# Subgradient descent that creeps towards a kink is stopped before rounding lets it past.
+_CREEPING = 10
 
 
 def auto(run: Run) -> Solver:
     if run.options.finish and _is_linear(run):
         return (yield from _linear_routes.finish(run))
+    if run.options.finish and run.bounds is None and run.split.l1.any() and not owlqn.lacks(run):
+        return (yield from _by_orthants(run))
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
     return (yield from quasi_newton(name, run, brisk=run.dim <= _SMALL_SIZE))
 
@@ -55,7 +65,8 @@ def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
 def _alone(run: Run, metric: Metric) -> Solver:
     """Run Algorithm 1 as far as it gets, then judge the point by the cuts along the way."""
     trail, tol = new_trail(run.dim), run.options.tol
-    pace = Pace(50, tol if _lands_on_kinks(run) else 1e-4 * tol)
+    window = _CREEPING if isinstance(metric, Identity) else 50
+    pace = Pace(window, tol if _lands_on_kinks(run) else 1e-4 * tol)
     outcome = yield from subbfgs(run, metric, pace, trail)
     if outcome.status != Status.STALLED:
         return outcome
@@ -73,10 +84,10 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
     trail, tol = new_trail(run.dim), run.options.tol
     # A dense metric gains little for a while as it learns the kinks, a few steps for each.
     patient = Pace(10 + (run.dim // 2 if name == "subbfgs" else 20), 0.1 * tol)
-    pace = patient._replace(kinks=_KINKS) if brisk or run.split.l1.any() else patient
-    if _lands_on_kinks(run):
-        pace = Pace(10, 1e-3)
-    limit = 100 + 5 * min(run.dim, _SMALL_SIZE)
+    pace = patient._replace(kinks=_KINKS) if brisk else patient
+    if _lands_on_kinks(run) or run.split.l1.any():
+        pace = _IMPATIENT if brisk else _CRAWLING
+    limit = _turn(run)
     finished: Outcome | None = None
     while True:
         before = run.fun
@@ -96,8 +107,32 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
         run.begin(name)
 
 
+def _by_orthants(run: Run) -> Solver:
+    """Try OWL-QN on an L1 term plus a function that may be smooth, then finish by cuts."""
+    values = deque([run.fun], maxlen=_ORTHANT_PACE.window + 1)
+    with closing(owlqn.owlqn(run)) as steps:
+        for _ in steps:
+            yield
+            values.append(run.fun)
+            slow = values[0] - run.fun <= _ORTHANT_PACE.gain * allowance(run, run.fun)
+            long = run.dim <= _SMALL_SIZE and run.counts.nit >= _turn(run)
+            if long or (slow and len(values) > _ORTHANT_PACE.window):
+                break
+    name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
+    outcome = yield from _finish(run, new_trail(run.dim), 10 * _turn(run))
+    if outcome is not OUT_OF_TURN:
+        return outcome
+    return (yield from quasi_newton(name, run))
+
+
+def _turn(run: Run) -> int:
+    """Return the iterations of a first turn: enough to finish most problems of this size."""
+    return 100 + 5 * min(run.dim, _SMALL_SIZE)
+
+
 def _finish(run: Run, trail: deque[Cut], limit: float) -> Solver:
-    if run.bounds is None and run.split.l2.any() and provable(run):
+    l2, l1, _ = run.split
+    if run.bounds is None and l2.any() and not l1.any() and provable(run):
         run.begin("ls-bmrm")
         outcome = yield from bmrm(run, search=True, known=trail, limit=limit)
         if outcome.status != Status.STALLED or run.certified:

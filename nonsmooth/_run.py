@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Generator
+from contextlib import ExitStack
 from functools import cached_property
 from typing import TypeAlias
 
@@ -19,6 +20,7 @@ Solver: TypeAlias = Generator[None, None, Outcome]
 
 # A bound above an attained value by more than this, relatively, is not rounding.
 _CONTRADICTION = 1e-9
+_TIE = 1e-15
 
 
 class OutOfBudget(Exception):
@@ -68,6 +70,8 @@ class Run:
         Lower and upper limits of ``x``, or None.
     convex
         Whether the objective is declared convex and has not been caught out.
+    cleanups
+        What to undo when the run ends, however it ends.
     estimated
         Whether subgradients have come from finite differences, which prove nothing.
     """
@@ -92,6 +96,7 @@ class Run:
         self.estimated = False
         self.refutation: str | None = None
         self.counts = Counts()
+        self.cleanups = ExitStack()
         self._best: Point | None = None
         self._settled = True
         self._started = time.perf_counter()
@@ -132,6 +137,12 @@ class Run:
             self.x, self.fun, self._best, self._settled = x, point.value, point, ray is None
             self._check_bound()
         return point
+
+    def prefer(self, x: Vector) -> None:
+        """Evaluate at ``x``, and let it win a tie with the best point, up to rounding."""
+        point = self.evaluate(x)
+        if abs(point.value - self.fun) <= _TIE * abs(self.fun):
+            self.x, self.fun, self._best, self._settled = x, point.value, point, True
 
     def offer(self, x: Vector, value: float) -> None:
         """Record a point whose whole objective value the solver has found by other means."""

@@ -29,6 +29,8 @@ _SERIOUS = 0.05
 _CHANGE = 10.0
 # Below this share of the tolerance, a promise is not worth an evaluation: t grows instead.
 _NEGLIGIBLE = 0.1
+# Values of t that may be tried for one step.
+_SOLVES = 20
 # No step is longer than this multiple of the scale of x, which spares the user's function.
 _LONGEST = 2.0
 # A centre that has grown by this factor shows a function that is unbounded below.
@@ -147,7 +149,14 @@ class _Model:
             far = remoteness(self._run, cuts.x, cuts.value, cuts.distances)
             # It is for good, as these are the cuts that may have barred the way.
             np.maximum(cuts.noise, far - np.abs(cuts.errors), out=cuts.noise)
-        return cuts.safe_errors()
+        errors = cuts.safe_errors()
+        if cuts.convex:
+            return errors
+        # The cuts above the function show how sharply it can bend away from the others.
+        squares = cuts.distances**2
+        above = (cuts.errors < -cuts.noise) & (squares > 0)
+        bend = np.median(-cuts.errors[above] / squares[above]) if above.any() else 0.0
+        return np.maximum(errors, bend * squares)
 
     def propose(self) -> Step:
         """Solve, with t changed until the step is worth trying and not too long."""
@@ -157,7 +166,8 @@ class _Model:
         longest = min(NEAR / 2 * size if self.local else max(_LONGEST * size, 1e-3), self.longest)
         noise = ROUNDING * (abs(cuts.value) + dot(cuts.widths(), np.abs(cuts.x)))
         wanted, may_grow = max(_NEGLIGIBLE * allowance(run, cuts.value), noise), True
-        for _ in range(20):
+        self.master.longest = longest
+        for _ in range(_SOLVES):
             self.t = min(max(self.t, 1e-200), 1e200)
             step = self.master.solve(self._errors, np.full(run.dim, 1 / self.t))
             p = step.y - cuts.x

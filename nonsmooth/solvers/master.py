@@ -9,6 +9,7 @@ proximal weight the dual is nearly kinked, and a primal active-set method takes 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,9 @@ class Master:
     Attributes
     ----------
     resolved
-        False if rounding may have spoilt the last step, as it will at a smaller weight.
+        False if the last step was spoilt by rounding or cut short, as at any smaller weight.
+    longest
+        The length beyond which the caller has no use for an accurate step.
     work
         About how many multiplications the QP has taken so far.
     """
@@ -65,6 +68,7 @@ class Master:
         self._stale: set[int] = set()
         self._basis_for: tuple[Vector, Vector] | None = None
         self._precise, self.resolved, self.work = False, True, 0
+        self.longest = math.inf
 
     def solve(self, errors: Vector, prox: Vector) -> Step:
         """Update the weights ``cuts.alpha`` and return the step."""
@@ -77,6 +81,7 @@ class Master:
         if not cuts.alpha.any():
             cuts.alpha[errors.argmin()] = 1
         with np.errstate(all="ignore"):  # The callers look for a step that is not finite.
+            self.resolved = True
             step = self._solve(errors, prox)
             width = dot(cuts.alpha, cuts.norms)
             terms = width * width / (self._separable.l2 + prox).min()
@@ -84,7 +89,7 @@ class Master:
             unresolved = step.decrease < _RESOLUTION * terms
             affordable = cuts.G.size * max(np.count_nonzero(cuts.alpha), 16) <= _PRECISE_SIZE
             self._precise = bool(unresolved and affordable)
-            self.resolved = bool(affordable or not unresolved)
+            self.resolved &= bool(affordable or not unresolved)
             return self._solve(errors, prox) if self._precise and not was_precise else step
 
     def _solve(self, errors: Vector, prox: Vector) -> Step:
@@ -93,7 +98,9 @@ class Master:
             p, _ = self._on_pattern(errors, separable.l2 + prox, separable.l2 * cuts.x)
             decrease = dot(cuts.alpha, errors) + dot(prox + separable.l2 / 2, p * p)
             return Step(cuts.x + p, decrease)
-        y, solved = (cuts.x, False) if self._precise else self._dual_newton(errors, prox)
+        y, solved = cuts.x, False
+        if not self._precise or y.size > _PRIMAL_PATTERNS:
+            y, solved = self._dual_newton(errors, prox)
         if not solved:
             y = self._active_set(errors, prox, y)
         return Step(y, -self._model(errors, y))
@@ -152,6 +159,8 @@ class Master:
             target = np.where(pattern == 0, y, x + p)
             inside = np.minimum(np.maximum(target, low), high)
             blocked = np.abs(inside - target) > ROUNDING * np.abs(p).max()
+            if math.sqrt(dot(y - x, y - x)) > self.longest:  # The caller will not take it.
+                break
             if blocked.any():
                 shares = np.where(blocked, (inside - y) / (target - y), 1.0)
                 first = blocked & (shares <= shares.min())
@@ -169,6 +178,8 @@ class Master:
                 side = np.where(y == 0, np.where(rises, 1.0, -1.0), np.sign(y))
                 pattern[released] = np.where(l1 > 0, side, 1.0)[released]
             self._run.spend(0)
+        else:
+            self.resolved = False
         return y
 
     def _pattern(self, y: Vector) -> Vector:

@@ -34,6 +34,8 @@ _SMOOTH_REFUSALS = 0.3
 class Stepper:
     """Runs the search that the option ``line_search`` names.
 
+    If the metric ``learns``, the unit step is the natural one.
+
     Attributes
     ----------
     exact : bool
@@ -44,8 +46,8 @@ class Stepper:
         How many more first trials were refused lately than a smooth function would refuse.
     """
 
-    def __init__(self, run: Run, point: Point, trail: deque[Cut]) -> None:
-        self._run, self._trail = run, trail
+    def __init__(self, run: Run, point: Point, trail: deque[Cut], *, learns: bool) -> None:
+        self._run, self._trail, self._learns = run, trail, learns
         self._search = choose_search(run, point)
         self.exact = self._search is exact_search
         self.kinks = self._gains = self._last = 0.0
@@ -61,7 +63,7 @@ class Stepper:
         p, wolfe = direction.p, self._search is wolfe_search
         guess = 2 * self._last if self.exact and self._last else 1.0
         if wolfe and self._last:
-            guess = min(_GROWTH * self._last, 1.0)
+            guess = min(_GROWTH * self._last, 1.0) if self._learns else 2 * self._last
         elif wolfe:  # B = I knows nothing of the units.
             guess = first_length(point.x) / (math.sqrt(dot(p, p)) or 1.0)
         self.line = line = line_from(self._run, point, p, direction.slope, guess)
@@ -75,13 +77,13 @@ class Stepper:
             if 0 < step < math.inf and not (self.exact or line.value(step) < point.value):
                 return 0.0
         if step:
-            self._last = step if self._last or self.exact else 1.0
+            self._last = step if self._last or self.exact or not self._learns else 1.0
         return step
 
     def _wolfe_step(self, point: Point) -> float:
         line = self.line
         unit = 1.0 if self._last else line.initial_step
-        step = wolfe_search(line, _SPENT * self._gains, _SHORT * unit)
+        step = wolfe_search(line, _SPENT * self._gains, _SHORT * unit * self._learns)
         self.kinks = max(self.kinks + (step != unit) - _SMOOTH_REFUSALS, 0.0)
         if step in (0, math.inf):
             return step

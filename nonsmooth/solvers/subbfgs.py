@@ -17,7 +17,7 @@ from .cuts import CUT_SLACK, Cut
 from .direction import Direction, descent_direction
 from .endings import NO_SUBGRADIENT, stalled, unbounded
 from .face import Face
-from .metric import DENSE_LIMIT, Metric
+from .metric import DENSE_LIMIT, Identity, Metric
 from .minorant import ROUNDING, Minorant
 from .separable import Separable
 from .stationarity import allowance, judge
@@ -66,7 +66,7 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
     options = run.options
     point = run.best()
     trail = deque(maxlen=0) if trail is None else trail
-    stepper = Stepper(run, point, trail)
+    stepper = Stepper(run, point, trail, learns=not isinstance(metric, Identity))
     exact = stepper.exact
     epsilon = _DIRECTION_TOL if options.direction_tol is None else options.direction_tol
     k_max = options.direction_maxiter or _DIRECTION_MAXITER
