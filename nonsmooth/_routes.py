@@ -31,6 +31,8 @@ _CACHED_SIZE = 400
 # Up to this size a bundle method needs fewer evaluations for the last digits, at little cost.
 _SMALL_SIZE = 100
 _KINKS = 2.0
+# A relative gap that rounding does not explain.
+_FAR = 1e-8
 # Steps that end on kinks soon crawl, and only a bundle method puts exact zeros under an L1 term.
 _CRAWLING = Pace(10, 1e-3)
 # OWL-QN gives way when so many iterations gain this share of the tolerance.
@@ -41,7 +43,7 @@ _CREEPING = 10
 
 def auto(run: Run) -> Solver:
     if run.options.finish and _is_linear(run):
-        return (yield from _linear_routes.finish(run))
+        return (yield from _linear_finish(run))
     if run.options.finish and run.bounds is None and run.split.l1.any() and not owlqn.lacks(run):
         return (yield from _by_orthants(run))
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
@@ -59,7 +61,19 @@ def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
     if run.certified or outcome.status not in (Status.STALLED, Status.CONVERGED):
         return outcome
     del metric
-    return (yield from _linear_routes.finish(run))
+    return (yield from _linear_finish(run))
+
+
+def _linear_finish(run: Run) -> Solver:
+    """Finish by the dual methods. Where they stall far from the end, cuts get a turn."""
+    outcome = yield from _linear_routes.finish(run)
+    if outcome.status != Status.STALLED or run.dim > _SMALL_SIZE or run.gap <= _FAR * abs(run.fun):
+        return outcome
+    run.begin("bundle")
+    second = yield from bundle(run, (), _turn(run))
+    # Where there is a bound, only a closed gap is a success, and the driver sees to that.
+    stationary = second.status == Status.CONVERGED and run.gap == math.inf and not provable(run)
+    return second if stationary else outcome
 
 
 def _alone(run: Run, metric: Metric) -> Solver:
@@ -88,10 +102,13 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
     if _lands_on_kinks(run) or run.split.l1.any():
         pace = _IMPATIENT if brisk else _CRAWLING
     limit = _turn(run)
+    # Only a dense metric of some size is worth waiting for. Any other may crawl for ever.
+    timed = name != "subbfgs" or run.dim <= _SMALL_SIZE
     finished: Outcome | None = None
     while True:
         before = run.fun
-        outcome = yield from subbfgs(run, metric, pace, trail)
+        turn = pace._replace(limit=2 * limit) if timed else pace
+        outcome = yield from subbfgs(run, metric, turn, trail)
         if outcome.status != Status.STALLED:
             return outcome
         idle = before - run.fun <= 0.1 * allowance(run, run.fun)
@@ -102,8 +119,7 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
             return finished
         trail.clear()
         metric.reset()
-        limit *= 2
-        pace = patient._replace(limit=limit) if run.dim <= _SMALL_SIZE else patient
+        pace, limit = patient, 2 * limit
         run.begin(name)
 
 

@@ -89,10 +89,10 @@ def bmrm(run: Run, *, search: bool, known: Iterable[Cut] = (), limit: float = ma
             share = best + (share - best) / 4  # Beyond the edge of the domain.
         lowest = min(lowest, trial, key=lambda point: point.value)
         moved = lowest.value < centre.value
-        held_back = dot(prox * p, p) > _HELD_BACK * step.decrease
-        if (moved and held_back and max(best, share) >= 0.5) or step.decrease < 0.1 * min(
-            run.gap, 1e2 * run.options.tol * abs(run.fun) if run.gap == math.inf else math.inf
-        ):
+        held_back = moved and share >= 0.5 and dot(prox * p, p) > _HELD_BACK * step.decrease
+        # Once little is promised, it is the intercepts that keep the gap open.
+        open_gap = run.gap if run.gap < math.inf else math.sqrt(run.options.tol) * abs(run.fun)
+        if held_back or step.decrease < _HELD_BACK * open_gap:
             prox = np.maximum(prox / 4, least)
         if moved:
             centre = lowest

@@ -29,12 +29,16 @@ _SERIOUS = 0.05
 _CHANGE = 10.0
 # Below this share of the tolerance, a promise is not worth an evaluation: t grows instead.
 _NEGLIGIBLE = 0.1
+# The promised decrease is at most this multiple of the proximal term, until the last digits.
+_SLACK = 100.0
 # Values of t that may be tried for one step.
 _SOLVES = 20
 # No step is longer than this multiple of the scale of x, which spares the user's function.
 _LONGEST = 2.0
 # A centre that has grown by this factor shows a function that is unbounded below.
 _HUGE = 1e30
+# Once a cut has been seen above the function, nearby means this much nearer.
+_NONCONVEX_NEARNESS = 1e-2
 # Iterations of long steps that must confirm a test that was not decisive.
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
@@ -93,6 +97,9 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
         ratio = (cuts.value - trial.value) / step.decrease if step.decrease > 0 else 0.0
         # The factor on t that would lead to the bottom of the parabola through both values.
         factor = min(max(0.5 / (1 - ratio), 1 / _CHANGE), _CHANGE) if ratio < 1 else _CHANGE
+        coarse = step.decrease > _CHANGE * verdict.allowed
+        if coarse:  # Beyond this, t would have no say in the step, nor would a cut in t.
+            model.t = min(model.t, _SLACK * dot(p, p) / step.decrease)
         if ratio >= _SERIOUS:
             cuts.recentre(trial.x, trial.value)
             model.longest *= 2
@@ -109,6 +116,8 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
             elif (streak < -3 or ratio < -1e3) and error > 10 * max(step.decrease, verdict.gain):
                 model.t *= factor
                 streak = 0
+            elif coarse and not cuts.convex and streak % 3 == 0:
+                model.t /= 2
         yield
 
 
@@ -143,10 +152,14 @@ class _Model:
             self.t = 1.0
         self._errors = self.errors()
 
+    @property
+    def _nearness(self) -> float:
+        return 1.0 if self._cuts.convex else _NONCONVEX_NEARNESS
+
     def errors(self) -> Vector:
         cuts = self._cuts
         if self.local:
-            far = remoteness(self._run, cuts.x, cuts.value, cuts.distances)
+            far = remoteness(self._run, cuts.x, cuts.value, cuts.distances / self._nearness)
             # It is for good, as these are the cuts that may have barred the way.
             np.maximum(cuts.noise, far - np.abs(cuts.errors), out=cuts.noise)
         errors = cuts.safe_errors()
@@ -163,7 +176,9 @@ class _Model:
         run, cuts = self._run, self._cuts
         self._errors = self.errors()
         size = diameter(run, cuts.x)
-        longest = min(NEAR / 2 * size if self.local else max(_LONGEST * size, 1e-3), self.longest)
+        longest = min(max(_LONGEST * size, 1e-3), self.longest)
+        if self.local:
+            longest = min(longest, self._nearness * NEAR / 2 * size)
         noise = ROUNDING * (abs(cuts.value) + dot(cuts.widths(), np.abs(cuts.x)))
         wanted, may_grow = max(_NEGLIGIBLE * allowance(run, cuts.value), noise), True
         self.master.longest = longest

@@ -12,10 +12,14 @@ from .._run import Run
 from ..protocols import Vector
 from .cuts import Cuts, capacity_for
 from .minorant import ROUNDING
+from .stationarity import extent
 
 # Up to so many coordinates without an L2 weight or bounds count as intercepts. It takes a cut
 # more than that to cancel their slopes.
 _MOST_INTERCEPTS = 256
+# A slope this small beside the cuts' own is the oracle's rounding: those of a multiclass loss add
+# up to about 1e-16, not 0. It is still charged to the bound, over this multiple of x's extent.
+_LEVEL, _REACH = 1e-13, 100.0
 
 
 def provable(run: Run) -> bool:
@@ -57,8 +61,11 @@ class Certificate:
         if alpha is None:
             return
         slope = alpha @ cuts.G
-        remainder = dot(np.abs(slope[self._loose]), np.abs(cuts.x[self._loose]))
-        slope[self._loose] = 0
+        remainder = 0.0
+        if self._loose.size:
+            reach = _REACH * extent(self._run, cuts.x)[self._loose]
+            remainder = dot(np.abs(slope[self._loose]), reach)
+            slope[self._loose] = 0
         y, falls = cuts.separable.descend(cuts.x, slope, math.inf)
         fall = float(falls.sum()) + dot(alpha, cuts.safe_errors()) + remainder
         terms = abs(cuts.value) + fall + dot(cuts.widths(), np.abs(y - cuts.x))
@@ -75,7 +82,7 @@ class Certificate:
         slopes = slopes / np.where(sizes > 0, sizes, 1.0)
         for _ in range(4):
             mean = weights @ slopes
-            if (np.abs(mean) <= ROUNDING * (weights @ np.abs(slopes))).all():
+            if (np.abs(mean) <= _LEVEL).all():
                 alpha = np.zeros_like(alpha)
                 alpha[support] = weights
                 return alpha
