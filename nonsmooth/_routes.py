@@ -52,15 +52,13 @@ def auto(run: Run) -> Solver:
 
 def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
     run.begin(name)
-    metric = _metric(name, run)
     if name == "subgd" or not run.options.finish:
-        return (yield from _alone(run, metric))
+        return (yield from _alone(run, _metric(name, run)))
     if not _is_linear(run):
-        return (yield from _in_turns(name, run, metric, brisk=brisk))
-    outcome = yield from subbfgs(run, metric, _IMPATIENT)
+        return (yield from _in_turns(name, run, brisk=brisk))
+    outcome = yield from subbfgs(run, _metric(name, run), _IMPATIENT)
     if run.certified or outcome.status not in (Status.STALLED, Status.CONVERGED):
         return outcome
-    del metric
     return (yield from _linear_finish(run))
 
 
@@ -93,7 +91,7 @@ def _alone(run: Run, metric: Metric) -> Solver:
     return stalled(reason, verdict, "Try method='auto' with finish=True")
 
 
-def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
+def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
     """Hand over to a bundle method, and back for as long as either makes progress."""
     trail, tol = new_trail(run.dim), run.options.tol
     # A dense metric gains little for a while as it learns the kinks, a few steps for each.
@@ -105,10 +103,11 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
     # Only a dense metric of some size is worth waiting for. Any other may crawl for ever.
     timed = name != "subbfgs" or run.dim <= _SMALL_SIZE
     finished: Outcome | None = None
+    rescale = True
     while True:
         before = run.fun
         turn = pace._replace(limit=2 * limit) if timed else pace
-        outcome = yield from subbfgs(run, metric, turn, trail)
+        outcome = yield from subbfgs(run, _metric(name, run, rescale=rescale), turn, trail)
         if outcome.status != Status.STALLED:
             return outcome
         idle = before - run.fun <= 0.1 * allowance(run, run.fun)
@@ -118,7 +117,8 @@ def _in_turns(name: str, run: Run, metric: Metric, *, brisk: bool) -> Solver:
         if finished is not OUT_OF_TURN and finished.status != Status.STALLED:
             return finished
         trail.clear()
-        metric.reset()
+        # Rescaling a limited-memory B0 at each step helps on some kinks and is fatal on others.
+        rescale = not rescale or _lands_on_kinks(run)
         pace, limit = patient, 2 * limit
         run.begin(name)
 
@@ -177,7 +177,11 @@ def _is_linear(run: Run) -> bool:
     return run.bounds is None and _linear_routes.applies(run)
 
 
-def _metric(name: str, run: Run) -> Metric:
+def _metric(name: str, run: Run, *, rescale: bool = True) -> Metric:
     if name == "subbfgs":
         return DenseBFGS(run.dim) if run.dim < _CACHED_SIZE else DeferredBFGS(run.dim)
-    return LimitedBFGS(run.dim, run.options.maxcor) if name == "sublbfgs" else Identity()
+    return (
+        LimitedBFGS(run.dim, run.options.maxcor, rescale=rescale)
+        if name == "sublbfgs"
+        else Identity()
+    )

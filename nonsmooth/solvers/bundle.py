@@ -39,6 +39,8 @@ _LONGEST = 2.0
 _HUGE = 1e30
 # Once a cut has been seen above the function, nearby means this much nearer.
 _NONCONVEX_NEARNESS = 1e-2
+# The estimate of how sharply such a function bends falls by no more than this factor at a time.
+_FADING = 0.9
 # Iterations of long steps that must confirm a test that was not decisive.
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
@@ -143,6 +145,7 @@ class _Model:
         self.certificate = Certificate(run, cuts)
         self.horizon = _HUGE * max(float(np.abs(run.start).max()), 1.0)
         self.longest = math.inf
+        self._bend = 0.0
         self.local = False  # Whether only nearby cuts count.
         # Known cuts show how long the steps have become.
         distances = cuts.distances[cuts.distances > 0]
@@ -168,8 +171,11 @@ class _Model:
         # The cuts above the function show how sharply it can bend away from the others.
         squares = cuts.distances**2
         above = (cuts.errors < -cuts.noise) & (squares > 0)
-        bend = np.median(-cuts.errors[above] / squares[above]) if above.any() else 0.0
-        return np.maximum(errors, bend * squares)
+        if above.any():
+            bend = float(np.median(-cuts.errors[above] / squares[above]))
+            self._bend = max(bend, _FADING * self._bend)
+        np.maximum(errors, self._bend * squares, out=errors)
+        return errors
 
     def propose(self) -> Step:
         """Solve, with t changed until the step is worth trying and not too long."""

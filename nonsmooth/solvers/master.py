@@ -87,7 +87,7 @@ class Master:
             terms = width * width / (self._separable.l2 + prox).min()
             was_precise = self._precise
             unresolved = step.decrease < _RESOLUTION * terms
-            affordable = cuts.G.size * max(np.count_nonzero(cuts.alpha), 16) <= _PRECISE_SIZE
+            affordable = cuts.G.size * max(int(np.count_nonzero(cuts.alpha)), 16) <= _PRECISE_SIZE
             self._precise = bool(unresolved and affordable)
             self.resolved &= bool(affordable or not unresolved)
             return self._solve(errors, prox) if self._precise and not was_precise else step

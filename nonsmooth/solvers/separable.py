@@ -20,6 +20,8 @@ class Separable:
         self.has_l2, self.has_l1 = bool(self.l2.any()), bool(self.l1.any())
         self.has_bounds = run.bounds is not None
         unlimited = np.broadcast_to(-np.inf, run.dim), np.broadcast_to(np.inf, run.dim)
+        self.lower: Vector
+        self.upper: Vector
         self.lower, self.upper = run.bounds or unlimited
 
     def change(self, x: Vector, y: Vector) -> float:
