@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
@@ -29,6 +30,9 @@ def solvers() -> dict[str, Solver]:
         "scipy L-BFGS-B": _scipy("L-BFGS-B", gtol=0, ftol=0, maxfun=_MANY),
         "scipy Nelder-Mead": _nelder_mead,
     }
+    with warnings.catch_warnings():  # PyGRANSO 1.2 imports a name that numpy 2 has dropped.
+        warnings.simplefilter("ignore")
+        vars(import_module("numpy.core.numeric")).setdefault("Inf", np.inf)
     for name, module, solve in (
         ("PyGRANSO", "pygranso.pygranso", _pygranso),
         ("nsopy, universal fast gradient", "nsopy.methods.universal", _nsopy),

@@ -70,6 +70,8 @@ class Run:
         Lower and upper limits of ``x``, or None.
     convex
         Whether the objective is declared convex and has not been caught out.
+    bent
+        Whether a cut has been seen above the function, declared convex or not.
     cleanups
         What to undo when the run ends, however it ends.
     estimated
@@ -93,7 +95,7 @@ class Run:
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
         self.convex = declared if options.convex is None else options.convex
-        self.estimated = False
+        self.estimated = self.bent = False
         self.refutation: str | None = None
         self.counts = Counts()
         self.cleanups = ExitStack()
@@ -165,6 +167,7 @@ class Run:
 
     def refute(self, reason: str) -> None:
         """Drop all bounds: a cut was seen above the function."""
+        self.bent = True
         if self.convex:
             self.convex, self.lower_bound, self.refutation = False, -math.inf, reason
 

@@ -118,7 +118,7 @@ def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solv
             elif (streak < -3 or ratio < -1e3) and error > 10 * max(step.decrease, verdict.gain):
                 model.t *= factor
                 streak = 0
-            elif coarse and not cuts.convex and streak % 3 == 0:
+            elif coarse and run.bent and streak % 3 == 0:
                 model.t /= 2
         yield
 
@@ -157,7 +157,7 @@ class _Model:
 
     @property
     def _nearness(self) -> float:
-        return 1.0 if self._cuts.convex else _NONCONVEX_NEARNESS
+        return _NONCONVEX_NEARNESS if self._run.bent else 1.0
 
     def errors(self) -> Vector:
         cuts = self._cuts
@@ -166,7 +166,7 @@ class _Model:
             # It is for good, as these are the cuts that may have barred the way.
             np.maximum(cuts.noise, far - np.abs(cuts.errors), out=cuts.noise)
         errors = cuts.safe_errors()
-        if cuts.convex:
+        if not self._run.bent:
             return errors
         # The cuts above the function show how sharply it can bend away from the others.
         squares = cuts.distances**2
@@ -277,7 +277,7 @@ class _Progress:
         if run.certified:
             return Outcome(Status.CONVERGED, "")
         # Rounding can spoil nearby cuts. Far ones will do if none was seen above the function.
-        if self._distant and self._cuts.convex and not (verdict and verdict.passed):
+        if self._distant and not run.bent and not (verdict and verdict.passed):
             verdict = self._distant
         if verdict and not self._model.certificate.proves:
             verdict = at_zero(run, verdict, self._cuts.value)

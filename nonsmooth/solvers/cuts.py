@@ -22,6 +22,8 @@ _BYTES = 1 << 28
 _IDLE = 50
 # A cut above the function by more than this share of the terms involved is not rounding.
 CUT_SLACK = 1e-9
+# This share of x counts among those terms, for the rounding inside the user's function.
+_BLUR = 1e-4
 # Up to so many numbers, rounding is estimated coordinate by coordinate rather than from norms.
 _SMALL = 1 << 16
 # The products of longer subgradients overflow.
@@ -63,8 +65,6 @@ class Cuts:
         The centre, and the whole objective there.
     alpha
         The weights of the last solution.
-    convex
-        Whether no cut has been seen above the function.
     changed : list of int
         The rows of G written since the subproblem last looked.
     """
@@ -75,7 +75,6 @@ class Cuts:
         self.x, self.value = x, value
         self.capacity = capacity_for(run.dim)
         self.changed: list[int] = []
-        self.convex = True
         self._size = 0
         self._G = np.empty((self.capacity, run.dim))
         self._table = np.zeros((6, self.capacity))
@@ -103,13 +102,16 @@ class Cuts:
         noise = ROUNDING * (abs(cut.value) + abs(self.value) + dot(np.abs(g), np.abs(step)))
         if not math.isfinite(error + noise + distance):
             return None
+        if self._size and not self._run.bent and self.G.size <= _SMALL:
+            # The centre alone would not show it: a run comes to rest where a false cut is level.
+            self._check(self.errors + rise - self.G @ step, distance, cut.value)
         self._idle += 1
         self._idle[self.alpha > 0] = 0
         row = self._free_row()
         self._G[row] = g
         self._table[:, row] = error, noise, distance, norm, 0, 0
         self.changed.append(row)
-        self._check()
+        self._check(self.errors, 0.0, self.value)
         return row
 
     def recentre(self, x: Vector, value: float) -> None:
@@ -123,7 +125,7 @@ class Cuts:
         np.hypot(self.noise, moved, out=self.noise)
         self.distances += distance
         self.x, self.value = x, value
-        self._check()
+        self._check(self.errors, 0.0, self.value)
 
     def widths(self) -> Vector:
         """Return the size of the terms in each coordinate of the aggregate."""
@@ -138,14 +140,14 @@ class Cuts:
         errors: Vector = np.abs(self.errors) + self.noise
         return errors
 
-    def _check(self) -> None:
-        if not self.convex or self.errors.min(initial=0) >= 0:
+    def _check(self, errors: Vector, distance: float, value: float) -> None:
+        """Look for cuts above the function, given their errors at a point near the centre."""
+        if self._run.bent or errors.min(initial=0) >= 0:
             return
-        reach = self.distances + 1e-4 * math.sqrt(dot(self.x, self.x))
-        slack = CUT_SLACK * (abs(self.value) + self.norms * reach) + self.noise
-        if (self.errors < -slack - self._run.options.atol).any():
-            self.convex = False
-            self._run.refute(f"by {-self.errors.min():.2e}")
+        reach = self.distances + distance + _BLUR * np.abs(self.x).sum()
+        slack = CUT_SLACK * (abs(self.value) + abs(value) + self.norms * reach) + self.noise
+        if (errors < -slack - self._run.options.atol).any():
+            self._run.refute(f"by {-errors.min():.2e}")
 
     def _free_row(self) -> int:
         if self._size:

@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from .._kernels.vectors import dot
 from .._result import Outcome, Status
@@ -71,12 +72,11 @@ def allowance(run: Run, value: float) -> float:
 def extent(run: Run, x: Vector) -> Vector:
     """Return the scale of each coordinate, as far as x and the start show it."""
     sizes = np.maximum(np.abs(x), np.abs(x - run.start))
-    return np.maximum(sizes, math.sqrt(dot(sizes, sizes) / x.size) or 1.0)
+    return np.maximum(sizes, dnrm2(sizes) / math.sqrt(x.size) or 1.0)
 
 
 def diameter(run: Run, x: Vector) -> float:
-    sizes = extent(run, x)
-    return math.sqrt(dot(sizes, sizes))
+    return float(dnrm2(extent(run, x)))
 
 
 def remoteness(run: Run, x: Vector, value: float, distances: Vector) -> Vector:

@@ -152,7 +152,7 @@ def _check_cuts(
     excess = max(first - old.error - change, change - last - new.error)
     slack = CUT_SLACK * (abs(old.value) + abs(first) + abs(last)) + run.options.atol
     # The function cannot resolve less than the rounding of x changes it.
-    if run.convex and excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
+    if excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
         run.refute(f"by {excess:.2e}")
 
 

@@ -8,6 +8,7 @@ from .._kernels.vectors import dot
 from .._run import Point
 from ..protocols import Vector
 from .cuts import Cut, capacity_for
+from .minorant import ROUNDING
 
 # The trail holds at most this many numbers of each kind, so a huge problem has none.
 _STORAGE = 1 << 21
@@ -44,7 +45,8 @@ class Neighbourhood:
 
     def add(self, cut: Cut) -> None:
         error = self.value - cut.value + dot(cut.g, cut.x - self._point.x)
-        self._error = max(self._error, abs(error) + cut.error)
+        noise = ROUNDING * (abs(self.value) + abs(cut.value))
+        self._error = max(self._error, abs(error) + noise + cut.error)
         self._stand_ins.append(cut.g)
 
     def subgradient(self) -> Vector:
