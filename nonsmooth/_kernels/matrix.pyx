@@ -169,7 +169,7 @@ cdef class Matrix:
                 row_add(X, cells[m] // K, amounts[m], &out[cells[m] % K], K)
 
     def row_squares(self, const double[::1] scales=None):
-        """Return ``(X * X) @ scales``, shape (n,); the scales are ones by default."""
+        """Return ``(X * X) @ scales``, shape (n,); by default the stored numbers' plain sums."""
         cdef const Design* X = &self.X
         cdef bint plain = scales is None
         require(plain or scales.shape[0] == self.width)
@@ -181,7 +181,7 @@ cdef class Matrix:
         with nogil:
             for i in range(X.n):
                 row = row_of(X, i)
-                total = (1.0 if plain else scales[X.d]) if X.intercept else 0.0
+                total = scales[X.d] if X.intercept and not plain else 0.0
                 if plain and (row.indices != NULL or row.gap == 1):
                     total += dot_double(row.values, row.values, row.size)
                 else:

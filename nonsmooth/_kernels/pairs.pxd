@@ -7,6 +7,7 @@ cdef struct Pairs:
     const double* margin      # (K, K), by true and wrong label.
     bint uniform              # All margins are the same.
     bint slack                # A pair's margin also multiplies its scores.
+    bint single               # No row has several labels.
 
 
 cdef class PairRows:
@@ -23,3 +24,12 @@ cdef inline bint is_idle(const Pairs* L, Py_ssize_t i) noexcept nogil:
 
 cdef inline double pair_scale(const Pairs* L, Py_ssize_t true, Py_ssize_t wrong) noexcept nogil:
     return L.margin[true * L.K + wrong] if L.slack else 1.0
+
+
+cdef inline bint dual_by_class(const Pairs* L) noexcept nogil:
+    return L.uniform or (L.single and not L.slack)
+
+
+cdef inline const double* margins_of(const Pairs* L, Py_ssize_t i) noexcept nogil:
+    """The margins of the row's wrong labels, where its duals are by class."""
+    return L.margin + L.labels[L.starts[i]] * L.K

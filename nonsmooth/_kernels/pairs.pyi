@@ -13,7 +13,8 @@ class PairRows:
     weight: Vector
     margin: Vector
     most: int
-    kind: tuple[bool, bool]
+    kind: tuple[bool, bool, bool]
+    by_class: bool
     def __init__(
         self,
         starts: _Indices,
@@ -22,6 +23,7 @@ class PairRows:
         margin: Vector,
         uniform: bool,
         slack: bool,
+        single: bool,
     ) -> None: ...
     def evaluate(self, Z: Vector, tie: float) -> tuple[float, float, _Indices, _Indices]: ...
     def steepest(self, Z: Vector, rows: _Indices, dZ: Vector, tie: float) -> _Indices: ...

@@ -16,7 +16,8 @@ from .matrix cimport check_indices, require
 
 cdef class PairRows:
     def __init__(self, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] labels,
-                 const double[::1] weight, const double[:, ::1] margin, bint uniform, bint slack):
+                 const double[::1] weight, const double[:, ::1] margin, bint uniform, bint slack,
+                 bint single):
         cdef Py_ssize_t n = weight.shape[0], K = margin.shape[0], i, m
         require(starts.shape[0] == n + 1 and margin.shape[1] == K and K > 1)
         require(starts[0] == 0 and starts[n] == labels.shape[0] and not (uniform and slack))
@@ -29,15 +30,22 @@ cdef class PairRows:
                 require(labels[m - 1] < labels[m])
         self.starts, self.labels = np.asarray(starts), np.asarray(labels)
         self.weight, self.margin = np.asarray(weight), np.asarray(margin)
-        self.rows = Pairs(n, K, &starts[0], &labels[0], &weight[0], &margin[0, 0], uniform, slack)
+        self.rows = Pairs(n, K, &starts[0], &labels[0], &weight[0], &margin[0, 0], uniform, slack,
+                          single)
+        require(self.most <= 1 or not single)
 
     def __reduce__(self):
         return PairRows, (self.starts, self.labels, self.weight, self.margin, *self.kind)
 
     @property
     def kind(self):
-        """Whether the margin is uniform, and whether it rescales the slack."""
-        return self.rows.uniform, self.rows.slack
+        """Whether the margin is uniform, whether it rescales the slack, whether labels are single."""
+        return self.rows.uniform, self.rows.slack, self.rows.single
+
+    @property
+    def by_class(self):
+        """Whether there is a dual variable for each class, not for each pair."""
+        return dual_by_class(&self.rows)
 
     def evaluate(self, const double[:, ::1] Z, double tie):
         """Return the loss, the ties' linearization error, each row's worst pair and the tied rows.

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import builtins
+
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.augmented import interval_slope, interval_trial
 from .._kernels.interval import IntervalRows
 from .._kernels.matrix import Matrix
+from .._kernels.vectors import dot
 from ..protocols import Pieces, Vector
-from ._rows import TIE, Evaluation
+from ._rows import TIE, TINY, Evaluation, Trial
 
 
 class IntervalLoss:
@@ -37,3 +41,39 @@ class IntervalLoss:
     def pieces(self, Z: Vector, dZ: Vector, start: float, stop: float) -> Pieces:
         slope, steps, jumps = self.rows.breakpoints(Z, dZ, start, stop)
         return Pieces(slope, 0.0, steps, jumps)
+
+    @property
+    def weight(self) -> Vector:
+        return self.rows.high - self.rows.low
+
+    def no_duals(self) -> Vector:
+        return np.zeros((self.rows.target.size, 1))
+
+    def dual_rows(self, start: int, stop: int) -> builtins.slice:
+        return slice(start, stop)
+
+    def slopes(self, duals: Vector) -> Vector:
+        return duals
+
+    def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
+        duals, *rest = interval_trial(self.rows, multipliers, Z, sigma)
+        return Trial(duals, duals, *rest)
+
+    def rise(
+        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
+    ) -> float:
+        return interval_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma)
+
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float:
+        a, epsilon = duals[:, 0] * scales, self.rows.epsilon
+        return -dot(a, self.rows.target) - (epsilon * float(np.abs(a).sum()) if epsilon else 0.0)
+
+    def usage(self, duals: Vector) -> Vector:
+        a = duals[:, 0]
+        share: Vector = np.abs(a) / np.maximum(
+            np.where(a > 0, self.rows.high, -self.rows.low), TINY
+        )
+        return share
+
+    def residual_size(self, Z: Vector) -> float:
+        return dot(self.weight, np.abs(Z[:, 0] - self.rows.target))

@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_flag, check_vector
+from .._dual import DualForm, Sizes
 from .._kernels.matrix import Matrix
 from ..protocols import SubdifferentialOracle, Vector
 from ._design import as_matrix
+from ._dual_form import LinearDualForm
 from ._labels import read_weights
 from ._linear_oracle import Layout, LinearOracle
 from ._rows import Block, RowLoss
@@ -89,14 +91,12 @@ class LinearRisk(Term):
         width = self.n_features + self.fit_intercept
         self.dim = width * self._outputs
         self.unpenalized = np.arange(self.dim) >= self.n_features * self._outputs
-        self._sizes = n, width, self._outputs, entries, bool(self.smooth), self._piecewise
-        self._whole: Block | None = None
+        sizes = Sizes(n, width, self._outputs, entries)
+        self._layout = Layout(blocks, None, sizes, bool(self.smooth), self._piecewise)
         if remote:
             blocks.ask(len, work=0)  # Building can refuse the data too, and should do so now.
-            self._layout = Layout(blocks, *self._sizes)
         else:
-            (self._whole,) = blocks.ask(lambda block: block, work=0)
-            self._cut()
+            self._cut(*blocks.ask(lambda block: block, work=0))
 
     def unpack(self, x: ArrayLike) -> tuple[Vector, float | Vector]:
         """Return ``(coef, intercept)``: shapes (d,) and a float, or (d, K) and (K,).
@@ -133,24 +133,27 @@ class LinearRisk(Term):
     def _build(self, data: _Data, total_weight: float) -> Block:
         return Block(data.matrix, self._row_loss(data.y, data.weights / total_weight))
 
-    def _cut(self) -> None:
-        assert self._whole is not None
-        blocks = LocalShards([self._whole.slice(*span) for span in self._whole.spans()])
-        self._layout = Layout(blocks, *self._sizes)
+    def _cut(self, whole: Block) -> None:
+        blocks = LocalShards([whole.slice(*span) for span in whole.spans()])
+        self._layout = self._layout._replace(blocks=blocks, whole=whole)
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
         return LinearOracle.at(self._layout, x)
 
+    def _dual_form(self, factor: float = 1.0) -> DualForm:
+        return LinearDualForm(self._layout, factor)
+
     def __getstate__(self) -> dict[str, Any]:
         state = self.__dict__.copy()
-        if state.get("_whole") is not None:  # Local blocks are views, which would be copied.
-            del state["_layout"]
+        if "_layout" in state and self._layout.whole is not None:
+            # Local blocks are views of the whole, and would be stored as copies.
+            state["_layout"] = self._layout._replace(blocks=LocalShards([]))
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if state.get("_whole") is not None:
-            self._cut()
+        if "_layout" in state and self._layout.whole is not None:
+            self._cut(self._layout.whole)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._layout.n} rows, {self.n_features} columns)"
+        return f"{type(self).__name__}({self._layout.sizes.n} rows, {self.n_features} columns)"

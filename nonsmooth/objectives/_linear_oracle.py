@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_vector
+from .._dual import Sizes
 from .._kernels.select import merge, narrow
 from .._kernels.vectors import shifted
 from ..protocols import Pieces, Ray, Vector
@@ -24,30 +24,14 @@ _MOST_BREAKPOINTS = 1024
 _CELLS = 256
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A linear model's blocks and sizes: n rows, ``width`` columns, K outputs."""
+class Layout(NamedTuple):
+    """A linear model's blocks and their sizes. ``whole`` is all rows, where they are local."""
 
     blocks: Shards
-    n: int
-    width: int
-    K: int
-    entries: int
+    whole: Block | None
+    sizes: Sizes
     smooth: bool
     piecewise: bool
-
-    @property
-    def dim(self) -> int:
-        return self.width * self.K
-
-    @property
-    def row_work(self) -> int:
-        """The cost of a pass over the scores, in multiplications."""
-        return 4 * self.n * self.K
-
-    @property
-    def product_work(self) -> int:
-        return self.entries * self.K + self.row_work
 
 
 class BlockPoint:
@@ -124,7 +108,7 @@ class LinearOracle:
     def _summaries(self) -> list[tuple[float, float, int]]:
         if self._previous is not None:  # The update is cheap, and saves a second visit.
             return self._find_gradient()
-        return self.points.ask(BlockPoint.summary, work=self.layout.product_work)
+        return self.points.ask(BlockPoint.summary, work=self.layout.sizes.product_work)
 
     @property
     def value(self) -> float:
@@ -139,17 +123,17 @@ class LinearOracle:
 
     def argsup(self, p: Vector) -> Vector:
         layout = self.layout
-        p = check_vector("p", p, layout.dim, finite=False)
+        p = check_vector("p", p, layout.sizes.dim, finite=False)
         tied = sum(count for _, _, count in self._summaries)
         if not tied:
             return self.subgradient()
-        work = layout.product_work * tied / layout.n
-        g, _ = self.points.total(BlockPoint.add_steepest, layout.dim, p, work=work)
+        work = layout.sizes.product_work * tied / layout.sizes.n
+        g, _ = self.points.total(BlockPoint.add_steepest, layout.sizes.dim, p, work=work)
         g += self._known_gradient()
         return g
 
     def along(self, p: Vector) -> Ray:
-        p = check_vector("p", p, self.layout.dim, finite=False)
+        p = check_vector("p", p, self.layout.sizes.dim, finite=False)
         return (_PiecewiseRay if self.layout.piecewise else _Ray)(self, p)
 
     def _known_gradient(self) -> Vector:
@@ -162,9 +146,9 @@ class LinearOracle:
         layout, previous = self.layout, self._previous
         gradient, summaries = self.points.total(
             BlockPoint.add_gradient,
-            layout.dim,
+            layout.sizes.dim,
             previous is not None,
-            work=layout.entries + layout.row_work,
+            work=layout.sizes.entries + layout.sizes.row_work,
         )
         if previous is not None:
             gradient += previous
@@ -190,6 +174,6 @@ class _PiecewiseRay(_Ray):
 
     def pieces(self, start: float, stop: float) -> Pieces:
         # A narrower bracket only filters the breakpoints that the blocks have kept.
-        work = self._layout.n / 2 if stop <= self._asked else self._layout.product_work
+        work = self._layout.sizes.n / 2 if stop <= self._asked else self._layout.sizes.product_work
         self._asked = max(stop, self._asked)
         return add_pieces(self._rays.ask(BlockRay.pieces, start, stop, work=work))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_choice
@@ -73,5 +72,5 @@ class MulticlassHinge(LinearRisk):
         self.label_loss = read_label_loss(self.label_loss, self._outputs)
 
     def _row_loss(self, y: Labels, weights: Vector) -> PairLoss:
-        starts, labels = np.arange(y.size + 1, dtype=np.intp), encode(y, self.classes)
-        return PairLoss.of(starts, labels, weights, self.label_loss, self.rescale == "slack")
+        labels = encode(y, self.classes)
+        return PairLoss.of(None, labels, weights, self.label_loss, self.rescale == "slack")

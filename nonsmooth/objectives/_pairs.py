@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import builtins
 from typing import Any
 
 import numpy as np
 
 from .._checks import as_floats
+from .._kernels.augmented import pair_factors, pair_slope, pair_totals, pair_trial
 from .._kernels.matrix import Matrix
 from .._kernels.pairs import PairRows
 from ..protocols import Pieces, Vector
 from ._design import check_size
 from ._labels import Indices
-from ._rows import TIE, Evaluation
+from ._rows import TIE, TINY, Evaluation, Factors, Trial
 
 
 def read_label_loss(label_loss: Any, K: int) -> Vector:
@@ -37,13 +39,20 @@ class PairLoss:
 
     @classmethod
     def of(
-        cls, starts: Indices, labels: Indices, weights: Vector, margin: Vector, slack: bool = False
+        cls,
+        starts: Indices | None,
+        labels: Indices,
+        weights: Vector,
+        margin: Vector,
+        slack: bool = False,
     ) -> PairLoss:
-        """With ``slack``, a pair's loss is ``margin * (1 + z[wrong] - z[true])``."""
+        """Without ``starts`` each row has one label. ``slack`` scales scores by the margin."""
+        single = starts is None
+        starts = np.arange(labels.size + 1, dtype=np.intp) if starts is None else starts
         margins = margin[~np.eye(len(margin), dtype=bool)]
         slack = slack and bool((margins != 1).any())
         uniform = not slack and bool((margins == margins[0]).all())
-        return cls(PairRows(starts, labels, weights, margin, uniform, slack))
+        return cls(PairRows(starts, labels, weights, margin, uniform, slack, single))
 
     def slice(self, start: int, stop: int) -> PairLoss:
         rows = self.rows
@@ -65,3 +74,48 @@ class PairLoss:
     def pieces(self, Z: Vector, dZ: Vector, start: float, stop: float) -> Pieces:
         slope, steps, jumps = self.rows.breakpoints(Z, dZ, start, stop)
         return Pieces(slope, 0.0, steps, jumps)
+
+    @property
+    def weight(self) -> Vector:
+        return self.rows.weight
+
+    def no_duals(self) -> Vector:
+        return np.zeros((self.dual_rows(0, self.weight.size).stop, self.K))
+
+    def dual_rows(self, start: int, stop: int) -> builtins.slice:
+        return slice(start, stop) if self.rows.by_class else slice(*self.rows.starts[[start, stop]])
+
+    def slopes(self, duals: Vector) -> Vector:
+        rows = self.rows
+        if rows.by_class:
+            return duals
+        amounts = duals * rows.margin[rows.labels] if rows.kind[1] else duals.copy()
+        amounts[np.arange(len(amounts)), rows.labels] = -amounts.sum(axis=1)
+        slopes = np.zeros((self.weight.size, self.K))
+        np.add.at(slopes, self._owners, amounts)
+        return slopes
+
+    def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
+        duals, slopes, minorant, change = pair_trial(self.rows, multipliers, Z, sigma)
+        factors, value = Factors(*pair_factors(self.rows, duals)), self.evaluate(Z).value
+        return Trial(duals, slopes, factors, value, value - minorant, change, factors.rank)
+
+    def rise(
+        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
+    ) -> float:
+        return pair_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma)
+
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float:
+        return float(np.sum(scales * pair_totals(self.rows, duals, True)))
+
+    def usage(self, duals: Vector) -> Vector:
+        return pair_totals(self.rows, duals, False) / np.maximum(self.weight, TINY)
+
+    def residual_size(self, Z: Vector) -> float:
+        margin = 1.0 if self.rows.kind[1] else float(self.rows.margin.max())
+        return margin * float(self.weight.sum())
+
+    @property
+    def _owners(self) -> Indices:
+        """The row of each true label."""
+        return np.repeat(np.arange(self.weight.size), np.diff(self.rows.starts))

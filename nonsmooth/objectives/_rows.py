@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import math
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -14,6 +15,8 @@ from ..protocols import Pieces, Vector
 
 # An exact search lands on a kink only up to rounding. A row this near one, relatively, is on it.
 TIE = 1e-12
+# Stands in for a zero weight in a division.
+TINY = 1e-300
 # Blocks grow in number with the root of the work, from this much on: Python's overhead per
 # block stays small, and large data still fills many cores.
 _BLOCK_WORK = 50_000
@@ -33,6 +36,33 @@ class Evaluation(NamedTuple):
     tied: NDArray[np.intp]
 
 
+class Factors(NamedTuple):
+    """A sparse matrix C over the flat cells of Z, with the curvature in Z equal to ``C.T @ C``.
+
+    Each of its ``rank`` rows lies within one row of Z. Entries come in order of row and cell.
+    """
+
+    rank: int
+    rows: NDArray[np.intp]
+    cells: NDArray[np.intp]
+    amounts: Vector
+
+
+class Trial(NamedTuple):
+    """A block's smoothed loss at some scores. The scalars are those of `Sums`.
+
+    ``curvature`` has one number per row for one output, and is `Factors` for several.
+    """
+
+    duals: Vector
+    slopes: Vector
+    curvature: Any
+    value: float
+    gap: float
+    change: float
+    rank: int
+
+
 class RowLoss(Protocol):
     """The weighted losses of a block's rows, as functions of their scores Z, shape (n, K)."""
 
@@ -48,6 +78,21 @@ class RowLoss(Protocol):
     ) -> None:
         """Add the subgradient of ``choice``, less that of ``previous``, to ``out``."""
 
+    @property
+    def weight(self) -> Vector:
+        """The range of each row's duals, shape (n,)."""
+
+    def no_duals(self) -> Vector:
+        """Return zeros in the shape of the duals."""
+
+    def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial: ...
+
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float:
+        """Return minus the cost of the duals, with each row's multiplied by its scale."""
+
+    def usage(self, duals: Vector) -> Vector:
+        """Return the share of its feasible range that each row's duals take up, shape (n,)."""
+
 
 class KinkedRowLoss(RowLoss, Protocol):
     """A loss that can have tied rows."""
@@ -56,6 +101,20 @@ class KinkedRowLoss(RowLoss, Protocol):
         """Given the tied rows' dZ, return the cells of Z whose slopes change, and by how much."""
 
     def pieces(self, Z: Vector, dZ: Vector, start: float, stop: float) -> Pieces: ...
+
+    def slopes(self, duals: Vector) -> Vector:
+        """Return the slopes in Z that the duals stand for."""
+
+    def rise(
+        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
+    ) -> float:
+        """Return how much the smoothed loss's slope along dZ has risen after ``step``."""
+
+    def residual_size(self, Z: Vector) -> float:
+        """Return the weighted sum of the rows' distances from a kink, or of their margins."""
+
+    def dual_rows(self, start: int, stop: int) -> builtins.slice:
+        """Return where consecutive rows have their duals."""
 
 
 class Block(NamedTuple):

@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .._kernels.logistic import logistic_derivatives
 from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot
 from ..protocols import Pieces, Vector
-from ._rows import Evaluation
+from ._rows import TINY, Evaluation, Trial
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
 _NO_STEPS = np.empty(0)
@@ -27,10 +28,17 @@ class SmoothLoss(ABC):
         return type(self)(self.y[start:stop], self.weight[start:stop])
 
     def evaluate(self, Z: Vector) -> Evaluation:
+        trial = self.trial(Z, Z, 1.0)
+        return Evaluation(trial.value, 0.0, trial.slopes, _NO_ROWS)
+
+    def no_duals(self) -> Vector:
+        return np.zeros((0, 1))
+
+    def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
+        """A smooth loss needs no multipliers."""
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            losses, slopes = self._losses(Z[:, 0])
-            slopes *= self.weight
-        return Evaluation(dot(self.weight, losses), 0.0, slopes[:, None], _NO_ROWS)
+            value, slopes, curvature = self._derivatives(Z[:, 0])
+        return Trial(slopes[:, None], slopes[:, None], curvature, value, 0.0, 0.0, slopes.size)
 
     def add_gradient(
         self, matrix: Matrix, choice: Vector, previous: Vector | None, out: Vector
@@ -38,53 +46,39 @@ class SmoothLoss(ABC):
         matrix.add_transposed(choice, out, previous)
 
     @abstractmethod
-    def _losses(self, z: Vector) -> tuple[Vector, Vector]:
-        """Return each row's loss and derivative, without its weight."""
+    def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
+        """Return the loss, and each row's first and second derivative."""
 
     @abstractmethod
-    def curvatures(self, Z: Vector) -> Vector:
-        """Return each row's second derivative, shape (n,)."""
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float: ...
 
     @abstractmethod
-    def dual_value(self, duals: Vector) -> float:
-        """Return minus the sum of the rows' conjugates."""
-
-    @abstractmethod
-    def usage(self, duals: Vector) -> Vector:
-        """Return how much of its feasible range each row's dual takes up."""
+    def usage(self, duals: Vector) -> Vector: ...
 
 
 class LogisticLoss(SmoothLoss):
-    def _losses(self, z: Vector) -> tuple[Vector, Vector]:
-        wrong = np.maximum(-self.y * z, 0.0)
-        small = np.exp(-np.abs(z))  # Never overflows.
-        slopes = np.maximum(small, wrong > 0)
-        slopes /= -1 - small
-        slopes *= self.y
-        wrong += np.log1p(small)
-        return wrong, slopes
+    def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
+        # numpy has the exponential and logarithm on wide vector units; the C library has not.
+        small = np.copysign(z, -1.0)
+        np.exp(small, out=small)  # Never overflows.
+        value, slopes, curvature = logistic_derivatives(z, self.y, self.weight, small)
+        return value + dot(self.weight, np.log1p(small, out=small)), slopes, curvature
 
-    def curvatures(self, Z: Vector) -> Vector:
-        with np.errstate(under="ignore"):
-            small = np.exp(-np.abs(Z[:, 0]))
-            curvatures: Vector = self.weight * small / (1 + small) ** 2
-        return curvatures
-
-    def dual_value(self, duals: Vector) -> float:
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         # The entropy is continuous at 0 and 1, so staying a rounding error inside is harmless.
-        share = np.clip(self.usage(duals), 1e-300, 1 - 2**-53)
-        with np.errstate(under="ignore"):
-            return -dot(self.weight, share * np.log(share) + (1 - share) * np.log1p(-share))
+        share = np.clip(self.usage(duals) * scales, 1e-100, 1 - 2**-53)
+        return -dot(self.weight, share * np.log(share) + (1 - share) * np.log1p(-share))
 
     def usage(self, duals: Vector) -> Vector:
-        share: Vector = np.abs(duals[:, 0]) / np.maximum(self.weight, 1e-300)
+        share: Vector = np.abs(duals[:, 0]) / np.maximum(self.weight, TINY)
         return share
 
 
 class SquaredLoss(SmoothLoss):
-    def _losses(self, z: Vector) -> tuple[Vector, Vector]:
+    def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         residuals = z - self.y
-        return residuals**2 / 2, residuals
+        slopes = self.weight * residuals
+        return dot(slopes, residuals) / 2, slopes, self.weight
 
     def pieces(self, Z: Vector, dZ: Vector, start: float, stop: float) -> Pieces:
         rates = self.weight * dZ[:, 0]
@@ -92,12 +86,9 @@ class SquaredLoss(SmoothLoss):
         slope = dot(rates, Z[:, 0] - self.y) + start * curvature
         return Pieces(slope, curvature, _NO_STEPS, _NO_STEPS)
 
-    def curvatures(self, Z: Vector) -> Vector:
-        return self.weight
-
-    def dual_value(self, duals: Vector) -> float:
-        a = duals[:, 0]
-        return -dot(a, self.y + a / np.maximum(2 * self.weight, 1e-300))
+    def dual_value(self, duals: Vector, scales: Vector | float) -> float:
+        a = duals[:, 0] * scales
+        return -dot(a, self.y + a / np.maximum(2 * self.weight, TINY))
 
     def usage(self, duals: Vector) -> Vector:
         return np.zeros(len(duals))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_count, check_vector
+from .._dual import DualForm
 from ..protocols import Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
 from ._sum_oracle import SumOracle
@@ -46,6 +47,10 @@ class Term(ABC):
     def _sparing(self, unpenalized: Mask) -> Term:
         """Return the term as it acts in a sum with these intercepts."""
         return self
+
+    def _dual_form(self, factor: float = 1.0) -> DualForm | None:
+        """Return the dual form of ``factor`` times the term, if it is a single linear model."""
+        return None
 
     def _parts(self) -> Sequence[tuple[float, Term]]:
         return [(1.0, self)]
@@ -96,6 +101,10 @@ class Sum(Term):
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
         return SumOracle(self._weights, self._acting, [term._at(x) for term in self._acting])
+
+    def _dual_form(self, factor: float = 1.0) -> DualForm | None:
+        (weight, term), *others = self.parts
+        return None if others else term._dual_form(factor * weight)
 
     def split(self, dim: int) -> Split:
         l2, l1 = np.zeros(dim), np.zeros(dim)
@@ -171,6 +180,6 @@ def as_term(obj: Any) -> Term:
     """
     if isinstance(obj, Term):
         return obj
-    if isinstance(obj, type) or not callable(getattr(obj, "at", None)):
+    if isinstance(obj, (type, np.ufunc)) or not callable(getattr(obj, "at", None)):
         raise TypeError(f"an objective must be an instance with a method at(x), got {obj!r}")
     return _Foreign(obj)

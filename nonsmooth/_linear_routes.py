@@ -1,0 +1,95 @@
+"""Routes for linear models, which have a dual form."""
+
+from __future__ import annotations
+
+import math
+
+from ._result import Status
+from ._run import Run, Solver
+from .solvers import alm as augmented
+from .solvers import sdca as coordinate
+from .solvers.linear_problem import LinearProblem, dual_form
+from .solvers.newton_system import DENSE_CAP, costs
+from .solvers.owlqn import owlqn
+from .solvers.proximal_newton import proximal_newton
+
+# Typical counts, from which the work of either method is foreseen in multiplications.
+_NEWTON_STEPS = 50
+_NEWTON_CALLS = 600_000
+_SWEEPS, _SWEEPS_PER_ROOT = 20, 5
+# Stand-ins for the condition number without an L2 weight, and its cap on wide data.
+_NO_L2_CONDITION = 1e6
+_WIDE_CONDITION = 100
+
+
+def applies(run: Run) -> bool:
+    return dual_form(run) is not None
+
+
+def _problem(run: Run) -> LinearProblem:
+    form = dual_form(run)
+    assert form is not None
+    return LinearProblem(run, form)
+
+
+def finish(run: Run) -> Solver:
+    """Take the route that should need least work, and leave it if it turns out slow."""
+    problem = _problem(run)
+    form = problem.form
+    if form.smooth:
+        if problem.has_l1 and not form.local and run.dim > DENSE_CAP:
+            return (yield from owlqn(run))
+        run.begin("newton")
+        return (yield from proximal_newton(problem))
+    ascent, rival = None, _alm_work(problem)
+    if form.local and _sdca_work(problem) <= rival:
+        run.begin("sdca")
+        ascent, kappa = coordinate.start_ascent(problem)
+        outcome = yield from coordinate.sdca(problem, ascent, kappa, rival)
+        if outcome.status == Status.CONVERGED:
+            return outcome
+    run.begin("alm")
+    return (yield from augmented.alm(problem, ascent))
+
+
+def _alm_work(problem: LinearProblem) -> float:
+    sizes = problem.sizes
+    # At the end about as many rows are curved as there are coordinates, but far from all.
+    rank = min(sizes.dim, sizes.n / 2)
+    solve = min(costs(problem.form, max(rank, sizes.n / 20), rank))
+    return _NEWTON_STEPS * (sizes.product_work / 2 + 2 * sizes.row_work + solve + _NEWTON_CALLS)
+
+
+def _sdca_work(problem: LinearProblem) -> float:
+    """Accelerated sweeps grow in number with the root of the condition number."""
+    sizes, l2 = problem.sizes, problem.l2
+    weight = float(l2[: max(l2.size - sizes.K, 1)].min())  # Intercepts aside.
+    condition = problem.form.stiffness / weight if weight else _NO_L2_CONDITION
+    if sizes.n <= sizes.width and weight:
+        condition = min(condition, _WIDE_CONDITION)
+    return (_SWEEPS + _SWEEPS_PER_ROOT * math.sqrt(condition)) * coordinate.pass_work(sizes)
+
+
+def sdca(run: Run) -> Solver:
+    run.begin("sdca")
+    problem = _problem(run)
+    return (yield from coordinate.sdca(problem, *coordinate.start_ascent(problem)))
+
+
+def alm(run: Run) -> Solver:
+    run.begin("alm")
+    return (yield from augmented.alm(_problem(run)))
+
+
+def alm_lacks(run: Run) -> str | None:
+    form = dual_form(run)
+    if form is None or form.smooth:
+        return "needs a dual form: one hinge-type loss of a linear model, with L1 and L2 terms"
+    return None
+
+
+def sdca_lacks(run: Run) -> str | None:
+    form = dual_form(run)
+    if form is not None and not form.smooth and not form.local:
+        return "needs all rows in this process, as it visits them one at a time"
+    return alm_lacks(run)

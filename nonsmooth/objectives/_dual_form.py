@@ -1,0 +1,118 @@
+"""The `DualForm` of a linear model."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels.gram import column_counts, dense_rows, sparse_columns
+from .._kernels.matrix import Matrix
+from .._kernels.vectors import dot
+from ..protocols import Vector
+from ._ascent import LinearAscent
+from ._linear_oracle import Layout, LinearOracle
+from ._newton_point import BlockTrial, LinearNewtonPoint
+from ._rows import Block
+
+# From this share of stored entries on, a dense copy is no larger than the sparse matrix.
+_NEARLY_DENSE = 2 / 3
+# Dense columns whose squares differ by this much each get a ridge of their own, which costs
+# slower sweeps.
+_UNSCALED = 30
+
+
+def _residual_size(block: Block, x: Vector) -> tuple[float, float]:
+    return block.loss.residual_size(block.scores(x)), float(block.loss.weight.sum())
+
+
+def _add_column_squares(block: Block, out: Vector) -> None:
+    block.matrix.add_column_squares(block.loss.weight[:, None], out)
+
+
+class LinearDualForm:
+    """It belongs to one run, and may keep what it derives from the data for that long."""
+
+    def __init__(self, layout: Layout, factor: float) -> None:
+        self.layout, self.factor = layout, factor
+        self.sizes, self.smooth, self.local = layout.sizes, layout.smooth, layout.whole is not None
+        self._columns: tuple[NDArray[np.intp], Matrix] | None = None
+
+    @property
+    def whole(self) -> Block:
+        assert self.layout.whole is not None
+        return self.layout.whole
+
+    @cached_property
+    def by_rows(self) -> Matrix:
+        """The matrix in the form that is fastest row by row: a copy, if that is no larger."""
+        matrix = self.whole.matrix
+        if matrix.indices is None:
+            return Matrix(np.ascontiguousarray(matrix.values), intercept=matrix.intercept)
+        if matrix.entries < _NEARLY_DENSE * matrix.n * matrix.d:
+            return matrix
+        return Matrix(dense_rows(matrix, np.arange(matrix.n), False), intercept=matrix.intercept)
+
+    @cached_property
+    def row_squares(self) -> Vector:
+        """The squared length of each row, without the intercept."""
+        return np.concatenate(
+            self.layout.blocks.ask(lambda b: b.matrix.row_squares(), work=self.sizes.entries)
+        )
+
+    @cached_property
+    def _column_counts(self) -> NDArray[np.intp]:
+        return column_counts(self.whole.matrix)
+
+    def transposed(self, columns: NDArray[np.intp]) -> Matrix:
+        """Return the given columns, in rising order, as rows."""
+        if self._columns is not None and np.array_equal(self._columns[0], columns):
+            return self._columns[1]
+        self._columns, matrix = None, self.whole.matrix
+        if matrix.indices is not None:
+            part = sparse_columns(matrix, columns, self._column_counts)
+        else:
+            values = np.ascontiguousarray(matrix.values.T[np.minimum(columns, matrix.d - 1)])
+            values[columns == matrix.d] = 1
+            part = Matrix(values)
+        self._columns = columns, part
+        return part
+
+    def risk(self, x: Vector) -> float:
+        return LinearOracle.at(self.layout, x).value
+
+    def residual_size(self, x: Vector) -> float:
+        parts = self.layout.blocks.ask(_residual_size, x, work=self.sizes.product_work)
+        return sum(size for size, _ in parts) / sum(weight for _, weight in parts)
+
+    def column_squares(self) -> Vector:
+        sizes = self.sizes
+        return self.layout.blocks.total(_add_column_squares, sizes.width, work=sizes.entries)[0]
+
+    @cached_property
+    def stiffness(self) -> float:
+        loss = self.whole.loss
+        weight = loss.weight
+        size = loss.residual_size(np.zeros((weight.size, 1))) / weight.sum() or 1.0
+        return float(dot(weight, self.row_squares) / np.count_nonzero(weight) / size)
+
+    def ascent_metric(self, l2: Vector, ridge: float) -> Vector:
+        matrix, weight = self.whole.matrix, self.whole.loss.weight
+        floor = np.full(matrix.width, ridge * (self.stiffness or float(weight.mean())))
+        if (l2[: matrix.d] < floor[0]).any() and self.sizes.row_length > matrix.d / 2:
+            squares = self.column_squares()[: matrix.d]
+            if squares.max() > _UNSCALED * np.median(squares) > 0:
+                floor[: matrix.d] *= np.maximum(squares, 1e-12 * squares.max()) / squares.mean()
+        # With fewer rows than columns the dual is well conditioned, however small the L2 weight.
+        metric = np.maximum(l2, floor) if matrix.n > matrix.width else np.where(l2 > 0, l2, floor)
+        if matrix.intercept:  # As if its column of ones were as long as all others together.
+            length = float(self.row_squares.mean()) or 1.0
+            metric[-1] = max(l2[-1], metric[:-1].mean() / length)
+        return metric
+
+    def point(self, x: Vector, sigma: float = 1.0) -> LinearNewtonPoint:
+        return LinearNewtonPoint(self, self.layout.blocks.then(BlockTrial.at, x, sigma))
+
+    def ascent(self, metric: Vector, l1: Vector, x: Vector, seed: int) -> LinearAscent:
+        return LinearAscent(self, metric, l1, x, seed)

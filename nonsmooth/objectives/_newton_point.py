@@ -1,0 +1,229 @@
+"""A linear model's second-order information, summed over its blocks."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._dual import Sums
+from .._kernels.gram import add_gram, add_pair_grams, gather
+from .._kernels.vectors import shifted
+from ..protocols import Vector
+from ._duals import BlockDuals, LinearDuals
+from ._rows import Block, Factors
+from ._shards import Shards
+from ._subspaces import LocalColumns, LocalRowSpace, suits_blas
+
+if TYPE_CHECKING:
+    from ._dual_form import LinearDualForm
+
+# A row's share of the Hessian is left as it is while its curvature is within this of it.
+_STALE = 0.1
+# The Hessian is summed afresh once this many times its rank in rows have been updated, so that
+# the rounding left by rows that are gone stays small beside those that are there.
+_WORN = 4
+
+
+class BlockTrial:
+    """A block's smoothed loss at one point.
+
+    ``previous`` are the slopes one step earlier, and ``held`` the curvatures in the Hessian.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        multipliers: Vector,
+        Z: Vector,
+        sigma: float,
+        previous: Vector | None = None,
+        held: Vector | None = None,
+    ) -> None:
+        self.block, self.multipliers, self.Z, self.sigma = block, multipliers, Z, sigma
+        self.trial = block.loss.trial(multipliers, Z, sigma)
+        self.previous, self.held = previous, held
+
+    @classmethod
+    def at(cls, block: Block, x: Vector, sigma: float) -> BlockTrial:
+        return cls(block, block.loss.no_duals(), block.scores(x), sigma)
+
+    @classmethod
+    def warm(cls, start: BlockDuals, x: Vector, sigma: float) -> BlockTrial:
+        return cls(start.block, start.duals, start.block.scores(x), sigma)
+
+    def accepted(self, sigma: float) -> BlockTrial:
+        trial = self.trial
+        return BlockTrial(self.block, trial.duals, self.Z, sigma, trial.slopes, self.held)
+
+    def duals(self) -> BlockDuals:
+        return BlockDuals(self.block, self.trial.duals, self.trial.slopes)
+
+    def add_gradient(self, out: Vector, as_change: bool) -> Sums:
+        trial = self.trial
+        self.block.matrix.add_transposed(trial.slopes, out, self.previous if as_change else None)
+        stale = trial.rank if self.held is None else int(np.count_nonzero(self._stale))
+        return Sums(trial.value, trial.gap, trial.change, trial.rank, stale)
+
+    @cached_property
+    def _stale(self) -> NDArray[np.bool_]:
+        stale: NDArray[np.bool_] = np.abs(self.trial.curvature - self.held) > _STALE * self.held
+        return stale
+
+    def holding(self, afresh: bool) -> BlockTrial:
+        """Return the state after `add_hessian`."""
+        state = copy.copy(self)
+        curvature = self.trial.curvature
+        state.held = curvature if afresh else np.where(self._stale, curvature, self.held)
+        return state
+
+    def add_hessian(self, out: Vector, afresh: bool, blas: bool) -> None:
+        matrix, loss = self.block
+        curvature = self.trial.curvature
+        if loss.K > 1:
+            add_pair_grams(matrix, *curvature[1:], loss.K, out)
+        else:
+            add_gram(
+                matrix, curvature if afresh else (curvature - self.held) * self._stale, out, blas
+            )
+
+    @cached_property
+    def factors(self) -> Factors:
+        curvature = self.trial.curvature
+        if isinstance(curvature, Factors):
+            return curvature
+        rows = np.flatnonzero(curvature)
+        return Factors(rows.size, np.arange(rows.size), rows, np.sqrt(curvature[rows]))
+
+    def add_diagonal(self, out: Vector) -> None:
+        _, _, cells, amounts = self.factors
+        squares = np.bincount(cells, amounts**2, self.Z.size).astype(float, copy=False)
+        self.block.matrix.add_column_squares(squares.reshape(self.Z.shape), out)
+
+    def add_product(self, out: Vector, p: Vector) -> None:
+        (matrix, loss), (rank, rows, cells, amounts) = self.block, self.factors
+        u = np.bincount(rows, amounts * gather(matrix, cells, p, loss.K), rank)
+        matrix.scatter(cells, amounts * u[rows], loss.K, out)
+
+
+class BlockTrialRay:
+    def __init__(self, origin: BlockTrial, p: Vector) -> None:
+        self._origin, self._dZ = origin, origin.block.scores(p)
+
+    def rise(self, step: float) -> float:
+        at = self._origin
+        rise: float = at.block.loss.rise(
+            at.multipliers, at.Z, self._dZ, at.trial.slopes, step, at.sigma
+        )
+        return rise
+
+    def at(self, step: float) -> BlockTrial:
+        at = self._origin
+        Z = shifted(at.Z, self._dZ, step)
+        return BlockTrial(at.block, at.multipliers, Z, at.sigma, at.trial.slopes, at.held)
+
+
+class LinearNewtonPoint:
+    """A `NewtonPoint`. It updates the gradient and Hessian of the point ``before`` it."""
+
+    def __init__(
+        self, form: LinearDualForm, states: Shards, before: LinearNewtonPoint | None = None
+    ) -> None:
+        self.form, self.states = form, states
+        sizes = form.sizes
+        as_change = before is not None and not form.smooth
+        work = sizes.entries + sizes.row_work
+        self._gradient, sums = states.total(
+            BlockTrial.add_gradient, sizes.dim, as_change, work=work
+        )
+        self.sums = Sums(*map(sum, zip(*sums, strict=True)))
+        self._hessian: Vector | None = None
+        self._wear = 0
+        if before is not None:
+            self._hessian, self._wear = before._hessian, before._wear
+            if as_change:
+                self._gradient += before._gradient
+
+    @property
+    def duals(self) -> LinearDuals:
+        return LinearDuals(self.form.sizes, self.states.then(BlockTrial.duals), self._gradient)
+
+    def along(self, p: Vector) -> _Ray:
+        return _Ray(self, self.states.then(BlockTrialRay, p))
+
+    def accepted(self, sigma: float) -> LinearNewtonPoint:
+        return LinearNewtonPoint(self.form, self.states.then(BlockTrial.accepted, sigma), self)
+
+    def hessian(self) -> Vector:
+        sizes, (_, _, _, rank, stale) = self.form.sizes, self.sums
+        if sizes.K > 1:
+            return self._hessian_of_classes()
+        if self._hessian is not None and not stale:
+            return self._hessian
+        afresh = self._hessian is None or stale >= rank or self._wear > _WORN * rank
+        work = sizes.gram_work(rank if afresh else stale) + sizes.n
+        flat, _ = self.states.total(
+            BlockTrial.add_hessian, sizes.dim**2, afresh, suits_blas(sizes), work=work
+        )
+        hessian = flat.reshape(sizes.dim, sizes.dim)
+        if not afresh:
+            hessian += self._hessian
+        self.states = self.states.then(BlockTrial.holding, afresh)
+        self.sums = self.sums._replace(stale=0)
+        self._hessian, self._wear = hessian, 0 if afresh else self._wear + stale
+        return hessian
+
+    def _hessian_of_classes(self) -> Vector:
+        """Adding to all of a row's scores changes nothing, so each row of blocks sums to zero."""
+        sizes = self.form.sizes
+        width, K = sizes.width, sizes.K
+        later, earlier = np.tril_indices(K, -1)
+        work = self.sums.rank * sizes.row_length**2
+        flat, _ = self.states.total(
+            BlockTrial.add_hessian, later.size * width**2, True, False, work=work
+        )
+        blocks = flat.reshape(-1, width, width)
+        blocks += np.tril(blocks, -1).transpose(0, 2, 1)
+        hessian = np.zeros((width, K, width, K))
+        hessian[:, later, :, earlier] = hessian[:, earlier, :, later] = blocks
+        hessian[:, range(K), :, range(K)] = -hessian.sum(axis=3).transpose(1, 0, 2)
+        return hessian.reshape(sizes.dim, sizes.dim)
+
+    def hessian_diagonal(self) -> Vector:
+        sizes = self.form.sizes
+        return self.states.total(BlockTrial.add_diagonal, sizes.dim, work=self._product_work)[0]
+
+    def hessian_product(self, p: Vector) -> Vector:
+        return self.states.total(BlockTrial.add_product, p.size, p, work=self._product_work)[0]
+
+    @property
+    def _product_work(self) -> float:
+        sizes = self.form.sizes
+        return 2 * min(sizes.K, 2) * self.sums.rank * sizes.row_length
+
+    def row_space(self) -> LocalRowSpace:
+        parts = self.states.ask(lambda state: (state.factors, state.Z.size), work=0)
+        return LocalRowSpace(self.form.whole.matrix, self.form.sizes, parts)
+
+    def columns(self, columns: NDArray[np.intp]) -> LocalColumns:
+        trials = self.states.ask(lambda state: state.trial, work=0)
+        slopes = np.concatenate([trial.slopes[:, 0] for trial in trials])
+        curvature = np.concatenate([trial.curvature for trial in trials])
+        return LocalColumns(self.form.transposed(columns), slopes, curvature)
+
+
+class _Ray:
+    def __init__(self, origin: LinearNewtonPoint, rays: Shards) -> None:
+        self._origin, self._rays = origin, rays
+        self._work = origin.form.sizes.product_work  # The first question pays for the product.
+
+    def rise(self, step: float) -> float:
+        work, self._work = self._work, self._origin.form.sizes.row_work
+        return sum(self._rays.ask(BlockTrialRay.rise, step, work=work))
+
+    def at(self, step: float) -> LinearNewtonPoint:
+        states = self._rays.then(BlockTrialRay.at, step)
+        return LinearNewtonPoint(self._origin.form, states, self._origin)

@@ -1,0 +1,163 @@
+"""A linear model with its penalties, and the bounds that its dual variables prove."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._dual import DualForm, Duals
+from .._kernels.vectors import dot
+from .._result import Outcome, Status
+from .._run import Run
+from ..protocols import Vector
+
+# The share of its terms that a bound gives up for rounding, which includes the drift of a
+# gradient that has been updated row by row.
+_ROUNDING = 2e-14
+# Balancing solves a dense system in the unpenalized coordinates, of at most this size.
+_MOST_FREE = 2000
+# It costs passes over the rows, so it waits until the gap may have shrunk by this factor.
+_WORTH_BALANCING = 100
+# A risk of at most this share of the objective suggests separable data.
+_TRACE = 1e-2
+# Stationarity must rule out a gain within this many times the size of x.
+_FAR = 1e3
+
+
+def dual_form(run: Run) -> DualForm | None:
+    """Return the dual form of the run's risk, if it is a single linear model."""
+    form = getattr(run.split.risk, "_dual_form", None)
+    return form() if form else None
+
+
+class LinearProblem:
+    """``risk + sum(l2 * x**2) / 2 + sum(l1 * abs(x))``: the objective over the risk's factor."""
+
+    def __init__(self, run: Run, form: DualForm) -> None:
+        self.run, self.form, self.sizes = run, form, form.sizes
+        l2, l1, _ = run.split
+        self.l2, self.l1 = (l2, l1) if form.factor == 1 else (l2 / form.factor, l1 / form.factor)
+        self.has_l1 = bool(self.l1.any())
+        flat = np.flatnonzero(self.l2 == 0)
+        self.free, self._boxed = flat[self.l1[flat] == 0], flat[self.l1[flat] > 0]
+        self._flat = flat
+        self._last_balanced = math.inf
+        run.prove(0.0)  # The duals 0 are always feasible.
+
+    @property
+    def fun(self) -> float:
+        return self.run.fun / self.form.factor
+
+    @property
+    def gap(self) -> float:
+        return self.run.gap / self.form.factor
+
+    @property
+    def tolerance(self) -> float:
+        """The gap at which the run ends, about."""
+        options = self.run.options
+        return max(options.tol * self.fun, options.atol / self.form.factor - self.fun)
+
+    @property
+    def provable(self) -> bool:
+        return self.run.convex and self.free.size <= _MOST_FREE
+
+    @cached_property
+    def column_squares(self) -> Vector:
+        """The weighted squares of each coordinate's column; never zero."""
+        squares = self.form.column_squares()
+        return np.repeat(np.where(squares > 0, squares, squares.max() or 1.0), self.sizes.K)
+
+    def penalty(self, x: Vector) -> float:
+        return dot(self.l2 * x, x) / 2 + (dot(self.l1, np.abs(x)) if self.has_l1 else 0.0)
+
+    def offer(self, x: Vector, risk: float) -> float:
+        """Tell the run of a point, and return its value."""
+        value = risk + self.penalty(x)
+        self.run.offer(x, self.form.factor * value)
+        return value
+
+    def prove(self, duals: Duals, x: Vector) -> float:
+        """Tell the run what ``duals`` prove, after making them feasible.
+
+        Return what they would prove if ``x`` were right in the unpenalized coordinates.
+        """
+        bound, slack = self._bound(duals, x)
+        hope = bound + slack
+        if self.free.size:
+            gap = abs(self.fun - hope)
+            due = gap <= self.tolerance or gap * _WORTH_BALANCING <= min(
+                self._last_balanced, self.fun
+            )
+            if not (due and self.provable):
+                return hope
+            self._last_balanced = gap
+            if (balanced := duals.balanced(self.free)) is None:
+                return hope
+            bound, _ = self._bound(balanced, x)
+            bound -= 2 * dot(np.abs(balanced.gradient[self.free]), np.abs(x[self.free]))
+        self.run.prove(self.form.factor * bound)
+        return hope
+
+    def _bound(self, duals: Duals, x: Vector) -> tuple[float, float]:
+        """Return the minimum of the duals' minorant plus the penalties, and its free part at x."""
+        v, scale = duals.gradient, 1.0
+        if self._boxed.size:  # Without an L2 weight, the slope must stay within the L1 weight.
+            scale /= max(1.0, float(np.max(np.abs(v[self._boxed]) / self.l1[self._boxed])))
+        excess = np.maximum(scale * np.abs(v) - self.l1, 0.0) if self.has_l1 else v
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            minimizer = excess / self.l2
+        minimizer[self._flat] = 0
+        value, conjugate = duals.value(scale), dot(excess, minimizer) / 2
+        bound = value - conjugate - _ROUNDING * (abs(value) + conjugate)
+        return bound, scale * dot(v[self.free], x[self.free])
+
+    def lift(self, x: Vector, risk: float) -> None:
+        """Where only a trace of loss stands before a proof, try x a little longer.
+
+        On separable data the margins are right only up to their residuals, which cost far
+        more than the penalty for clearing them all.
+        """
+        if risk > 0 and 0 < self.gap <= risk + self.tolerance / 2 and risk <= _TRACE * self.fun:
+            self.run.spend()
+            longer = (1 + self.run.options.tol / 5) * x
+            self.offer(longer, self.form.risk(longer))
+
+    def stationary(self, duals: Duals, x: Vector, hope: float) -> Outcome | None:
+        """End a run that can prove nothing, if ``hope`` and the free slopes allow it."""
+        error = abs(self.fun - hope)
+        if self.provable or not error <= self.tolerance:
+            return None
+        # In units where all columns have the same length, and so x a natural size.
+        lengths = np.sqrt(self.column_squares)
+        reach = max(float(np.max(np.abs(x) * lengths)), self.fun, math.sqrt(self.fun))
+        slope = float(np.abs(duals.gradient / lengths)[self.free].sum())
+        threshold = self.tolerance / (_FAR * reach or 1.0)
+        if not slope <= threshold:
+            return None
+        return Outcome(
+            Status.CONVERGED,
+            f"Stationary: a convex combination of nearby subgradients has length {slope:.2e} "
+            f"(threshold {threshold:.2e}) and linearization error {error:.2e} (tolerance "
+            f"{self.tolerance:.2e}). This is no proof of optimality.",
+        )
+
+
+class Patience:
+    """Counts the rounds since any of some errors last fell by a tenth."""
+
+    def __init__(self) -> None:
+        self._least: Vector | float = math.inf
+        self._waited = 0
+
+    def waited(self, *errors: float) -> int:
+        fell = np.array(errors) < 0.9 * self._least
+        self._least = np.where(fell, errors, self._least)
+        self._waited = 0 if fell.any() else self._waited + 1
+        return self._waited
+
+
+def stalled(what: str, advice: str = "Loosen tol, or centre and scale the columns") -> Outcome:
+    return Outcome(Status.STALLED, f"Stalled: {what} no longer narrows the gap. {advice}.")
