@@ -26,6 +26,7 @@ from distributed.protocol.pickle import dumps
 from .._kernels.matrix import Matrix
 from .._threads import use_threads
 from ..objectives._shards import LocalShards
+from ._allocator import reuse_freed_memory
 
 PLUGIN = "nonsmooth"
 # The number of the state that is the data itself.
@@ -143,7 +144,8 @@ class Keeper(WorkerPlugin):
 
     def teardown(self, worker: Worker) -> None:
         del worker.handlers["nonsmooth_open"], worker.handlers["nonsmooth_round"]
-        self.holdings.clear()
+        for name in list(self.holdings):
+            self._close(name)
         self._executor.shutdown(wait=False)
 
     def transition(self, key: Any, start: str, finish: str, **kwargs: Any) -> None:
@@ -162,6 +164,7 @@ class Keeper(WorkerPlugin):
         if blocks:
             self.holdings[name] = Holding(blocks, keys, share)
             self._owners.update(dict.fromkeys(keys, name))
+            reuse_freed_memory(True)
         return [block.checksum for block in blocks]
 
     async def round(self, name: str, message: bytes) -> bytes | None:
@@ -176,6 +179,9 @@ class Keeper(WorkerPlugin):
         if holding := self.holdings.pop(name, None):
             for key in holding.keys:
                 del self._owners[key]
+            if not self.holdings:
+                del holding  # Its arrays are returned to the system too.
+                reuse_freed_memory(False)
 
 
 async def install(dask_worker: Worker) -> str:
