@@ -18,7 +18,7 @@ from .solvers.deferred import DeferredBFGS
 from .solvers.endings import OUT_OF_TURN, stalled
 from .solvers.line import has_exact_search
 from .solvers.metric import DenseBFGS, Identity, LimitedBFGS, Metric
-from .solvers.stationarity import allowance, at_zero
+from .solvers.stationarity import allowance, at_zero, crawl
 from .solvers.subbfgs import Pace, subbfgs
 from .solvers.trail import new_trail
 
@@ -110,11 +110,12 @@ def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
         outcome = yield from subbfgs(run, _metric(name, run, rescale=rescale), turn, trail)
         if outcome.status != Status.STALLED:
             return outcome
-        idle = before - run.fun <= 0.1 * allowance(run, run.fun)
+        idle = before - run.fun <= max(0.1 * allowance(run, run.fun), crawl(run, run.fun))
         if finished and idle and finished is not OUT_OF_TURN:
             return finished
         finished = yield from _finish(run, trail, math.inf if finished and idle else limit)
-        if finished is not OUT_OF_TURN and finished.status != Status.STALLED:
+        hopeful = finished.status == Status.STALLED and not crawl(run, run.fun)
+        if finished is not OUT_OF_TURN and not hopeful:
             return finished
         trail.clear()
         # Rescaling a limited-memory B0 at each step helps on some kinks and is fatal on others.
@@ -180,8 +181,7 @@ def _is_linear(run: Run) -> bool:
 def _metric(name: str, run: Run, *, rescale: bool = True) -> Metric:
     if name == "subbfgs":
         return DenseBFGS(run.dim) if run.dim < _CACHED_SIZE else DeferredBFGS(run.dim)
-    return (
-        LimitedBFGS(run.dim, run.options.maxcor, rescale=rescale)
-        if name == "sublbfgs"
-        else Identity()
-    )
+    if name == "subgd":
+        return Identity()
+    shape = run.dim, run.options.maxcor
+    return LimitedBFGS(*shape) if rescale else LimitedBFGS(*shape, rescale=False)

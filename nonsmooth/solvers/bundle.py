@@ -21,7 +21,7 @@ from .endings import NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
 from .line import first_length
 from .master import Master, Step
 from .minorant import ROUNDING
-from .stationarity import NEAR, Verdict, allowance, at_zero, diameter, judge, remoteness
+from .stationarity import NEAR, Verdict, allowance, at_zero, crawl, diameter, judge, remoteness
 
 # A step is serious if it gains this share of what was promised.
 _SERIOUS = 0.05
@@ -41,13 +41,15 @@ _HUGE = 1e30
 _NONCONVEX_NEARNESS = 1e-2
 # The estimate of how sharply such a function bends falls by no more than this factor at a time.
 _FADING = 0.9
+# A cut above the function by less than this share of the tolerance may be the function's noise.
+_NOISY = 0.25
 # Iterations of long steps that must confirm a test that was not decisive.
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
 # The same in multiplications, for QPs so large that each takes a good part of a second,
 # and the most that is spent on testing a value that no longer falls.
-_WASTED_WORK, _PROVING_WORK = 2e9, 8e9
+_WASTED_WORK, _PROVING_WORK = 2e9, 7e9
 # After so many of them, much longer steps are tried.
 _RESTLESS = 25
 # Progress is a fall of the value beyond rounding, or of what may be left to this share.
@@ -170,7 +172,8 @@ class _Model:
             return errors
         # The cuts above the function show how sharply it can bend away from the others.
         squares = cuts.distances**2
-        above = (cuts.errors < -cuts.noise) & (squares > 0)
+        noise = cuts.noise + _NOISY * allowance(self._run, cuts.value)
+        above = (cuts.errors < -noise) & (squares > 0)
         if above.any():
             bend = float(np.median(-cuts.errors[above] / squares[above]))
             self._bend = max(bend, _FADING * self._bend)
@@ -240,7 +243,8 @@ class _Progress:
 
     @property
     def descending(self) -> bool:
-        return self._cuts.value == self._value and self._waited <= 1
+        value = self._cuts.value
+        return value == self._value and self._waited <= 1 and not crawl(self._run, value)
 
     def ends(self, verdict: Verdict) -> bool:
         run, cuts, model = self._run, self._cuts, self._model
@@ -249,7 +253,9 @@ class _Progress:
         if self._value - cuts.value > notable + _ROUNDING * abs(cuts.value):
             self._value, self._gain, self._best, self._distant = cuts.value, gain, None, None
             self._waited = self._confirmed = 0
-            self._work = self._fell = model.master.work
+            self._work = model.master.work
+            if not crawl(run, cuts.value):
+                self._fell = self._work
             model.local = False
         elif gain < _NARROWED * self._gain:
             self._gain, self._waited, self._work = gain, 0, model.master.work

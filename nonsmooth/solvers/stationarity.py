@@ -30,6 +30,8 @@ NEAR = 1e-3
 _TINY = 1e-5
 # When rounding stops a run at an optimum of 0, atol is widened by up to this factor.
 _WIDENING = 1e3
+# The share of such a value that a stretch must gain, with so many variables that it is long.
+_CRAWL, _LONG_STRETCH = 0.15, 200
 
 
 class Verdict(NamedTuple):
@@ -67,6 +69,15 @@ def allowance(run: Run, value: float) -> float:
     """Return the error that the tolerances allow at ``value``."""
     options = run.options
     return options.atol if abs(value) <= options.atol else options.tol * abs(value)
+
+
+def crawl(run: Run, value: float) -> float:
+    """Return the gain that a long stretch must make where the optimum seems to be 0.
+
+    Relative gains that would count elsewhere never get there.
+    """
+    near = min(_WIDENING * run.options.atol, _TINY * (run.start_value - value))
+    return _CRAWL * abs(value) if abs(value) <= near and run.dim > _LONG_STRETCH else 0.0
 
 
 def extent(run: Run, x: Vector) -> Vector:

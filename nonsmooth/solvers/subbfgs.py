@@ -20,7 +20,7 @@ from .face import Face
 from .metric import DENSE_LIMIT, Identity, Metric
 from .minorant import ROUNDING, Minorant
 from .separable import Separable
-from .stationarity import allowance, judge
+from .stationarity import allowance, crawl, judge
 from .stepper import Stepper
 from .trail import Neighbourhood
 
@@ -130,6 +130,7 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         gained, needed = values[0] - values[-1], pace.gain * abs(point.value)
         if abs(point.value) <= options.atol:
             needed = max(needed, min(pace.gain / (options.tol or 1.0), 1.0) * options.atol)
+        needed = max(needed, 0.0 if exact else crawl(run, point.value))
         if len(values) > pace.window and gained <= needed:
             return stalled(
                 f"the last {pace.window} iterations gained {gained:.2e}, less than {needed:.2e}",
