@@ -31,7 +31,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not float(value).is_integer() or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
-    return math.floor(value)
+    return int(value) if isinstance(value, Integral) else int(float(value))
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -69,7 +69,8 @@ def _wrap(X: Any, intercept: bool = False) -> Matrix:
     if X.indptr.shape != (n + 1,):
         raise ValueError("its indptr does not match its shape")
     width = np.int32 if X.indices.dtype == np.int32 else np.int64
-    values, indices = np.require(X.data, np.float64, "CA"), np.require(X.indices, width, "CA")
+    values = np.require(X.data, np.float64, ["C", "A"])
+    indices = np.require(X.indices, width, ["C", "A"])
     return Matrix(values, indices, X.indptr, d, intercept)
 
 

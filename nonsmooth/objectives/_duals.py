@@ -61,6 +61,12 @@ class BlockDuals(NamedTuple):
             scales[rows] = np.maximum(1 - terms @ shift / sizes, 0.0)
         return self._replace(scales=scales)
 
+    def dusted(self) -> BlockDuals:
+        """A trace of rounding on a class that has nothing to cancel it would cost its whole row."""
+        loss = self.block.loss
+        duals = loss.without_dust(self.duals)
+        return BlockDuals(self.block, duals, loss.slopes(duals))
+
     def shrunk(self, factor: float) -> BlockDuals:
         return self._replace(scales=self.scales * factor)
 
@@ -103,13 +109,14 @@ class LinearDuals:
         the end all rows shrink by what the most overdrawn one needs.
         """
         count, work = free.size, self._sizes.row_work * free.size
-        flat, _ = self._blocks.total(BlockDuals.add_moments, count * count, free, work=work)
+        start = self._blocks.then(BlockDuals.dusted) if self._sizes.K > 1 else self._blocks
+        flat, _ = start.total(BlockDuals.add_moments, count * count, free, work=work)
         moments = flat.reshape(count, count)
         if not np.isfinite(moments).all():
             return None
         units = 1 / np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
         inverse = scipy.linalg.pinvh(units[:, None] * moments * units, check_finite=False)
-        blocks, shift = self._blocks, np.zeros(count)
+        blocks, shift = start, np.zeros(count)
         for _ in range(_ATTEMPTS + 1):
             totals, sizes, usages = zip(
                 *blocks.ask(BlockDuals.imbalance, free, work=work), strict=True
@@ -119,5 +126,5 @@ class LinearDuals:
                 shrunk = blocks.then(BlockDuals.shrunk, 1 / max(1.0, *usages))
                 return LinearDuals(self._sizes, shrunk)
             shift = shift + units * (inverse @ (units * total))
-            blocks = self._blocks.then(BlockDuals.corrected, free, shift)
+            blocks = start.then(BlockDuals.corrected, free, shift)
         return None

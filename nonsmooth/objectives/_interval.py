@@ -56,8 +56,8 @@ class IntervalLoss:
         return duals
 
     def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
-        duals, *rest = interval_trial(self.rows, multipliers, Z, sigma)
-        return Trial(duals, duals, *rest)
+        found = interval_trial(self.rows, multipliers, Z, sigma)
+        return Trial(found[0], *found)  # The duals are the slopes.
 
     def rise(
         self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float

@@ -89,7 +89,7 @@ def read_label_sets(y: Any, n: int) -> LabelSets:
             raise ValueError("y as an indicator matrix must hold only 0 and 1")
         starts = np.append(0, np.cumsum(values != 0))[indicator.starts]
         return LabelSets(starts, indicator.indices[: values.size][values != 0], indicator.d)
-    _check_rows("y", (len(y),) if np.iterable(y) else (), n)
+    _check_rows("y", y.shape[:1] if hasattr(y, "shape") else (len(y),), n)
     if not all(isinstance(row, (set, frozenset, tuple, list, np.ndarray)) for row in y):
         raise ValueError("y must be an indicator matrix, or hold a set or tuple of labels per row")
     labels = as_labels("y", list(chain.from_iterable(y)))

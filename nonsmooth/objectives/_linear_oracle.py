@@ -59,7 +59,8 @@ class BlockPoint:
         matrix, loss = self.block
         if self.evaluation.tied.size:
             dZ = matrix.product(p, loss.K, self.evaluation.tied)
-            matrix.scatter(*loss.steepest(self.Z, self.evaluation, dZ), loss.K, out)
+            cells, amounts = loss.steepest(self.Z, self.evaluation, dZ)
+            matrix.scatter(cells, amounts, loss.K, out)
 
 
 class BlockRay:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,8 @@ _STALE = 0.1
 # The Hessian is summed afresh once this many times its rank in rows have been updated, so that
 # the rounding left by rows that are gone stays small beside those that are there.
 _WORN = 4
+# Likewise the gradient, once the loss has fallen to this share.
+_FADED = 1e-2
 
 
 class BlockTrial:
@@ -45,7 +47,8 @@ class BlockTrial:
     ) -> None:
         self.block, self.multipliers, self.Z, self.sigma = block, multipliers, Z, sigma
         self.trial = block.loss.trial(multipliers, Z, sigma)
-        self.previous, self.held = previous, held
+        self.previous = previous
+        self.held: Any = held
 
     @classmethod
     def at(cls, block: Block, x: Vector, sigma: float) -> BlockTrial:
@@ -84,7 +87,7 @@ class BlockTrial:
         matrix, loss = self.block
         curvature = self.trial.curvature
         if loss.K > 1:
-            add_pair_grams(matrix, *curvature[1:], loss.K, out)
+            add_pair_grams(matrix, curvature.rows, curvature.cells, curvature.amounts, loss.K, out)
         else:
             add_gram(
                 matrix, curvature if afresh else (curvature - self.held) * self._stale, out, blas
@@ -134,12 +137,15 @@ class LinearNewtonPoint:
     ) -> None:
         self.form, self.states = form, states
         sizes = form.sizes
-        as_change = before is not None and not form.smooth
+        # An updated gradient keeps the rounding of the largest duals that it has seen.
+        peak = before._peak if before else 0.0
+        as_change = before is not None and not form.smooth and before.sums.value >= _FADED * peak
         work = sizes.entries + sizes.row_work
         self._gradient, sums = states.total(
             BlockTrial.add_gradient, sizes.dim, as_change, work=work
         )
         self.sums = Sums(*map(sum, zip(*sums, strict=True)))
+        self._peak: float = max(self.sums.value, peak if as_change else 0.0)
         self._hessian: Vector | None = None
         self._wear = 0
         if before is not None:
@@ -169,7 +175,7 @@ class LinearNewtonPoint:
             BlockTrial.add_hessian, sizes.dim**2, afresh, suits_blas(sizes), work=work
         )
         hessian = flat.reshape(sizes.dim, sizes.dim)
-        if not afresh:
+        if self._hessian is not None and not afresh:
             hessian += self._hessian
         self.states = self.states.then(BlockTrial.holding, afresh)
         self.sums = self.sums._replace(stale=0)

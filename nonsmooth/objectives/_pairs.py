@@ -16,6 +16,9 @@ from ._design import check_size
 from ._labels import Indices
 from ._rows import TIE, TINY, Evaluation, Factors, Trial
 
+# A dual this small beside the others of its row is taken to be rounding.
+_DUST = 1e-8
+
 
 def read_label_loss(label_loss: Any, K: int) -> Vector:
     """Return the (K, K) table of margins. A scalar is the margin of every pair."""
@@ -94,6 +97,19 @@ class PairLoss:
         slopes = np.zeros((self.weight.size, self.K))
         np.add.at(slopes, self._owners, amounts)
         return slopes
+
+    def without_dust(self, duals: Vector) -> Vector:
+        """Return feasible duals without the entries that are negligible in their row."""
+        sizes = np.abs(duals)
+        kept = np.where(sizes > _DUST * sizes.max(axis=1, keepdims=True), duals, 0.0)
+        if not self.rows.by_class:
+            return kept
+        wrong, true = np.maximum(kept, 0.0), np.minimum(kept, 0.0)
+        up, down = wrong.sum(axis=1, keepdims=True), -true.sum(axis=1, keepdims=True)
+        level = np.minimum(up, down)
+        wrong *= level / np.maximum(up, TINY)
+        true *= level / np.maximum(down, TINY)
+        return np.add(wrong, true, out=kept)
 
     def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
         duals, slopes, minorant, change = pair_trial(self.rows, multipliers, Z, sigma)

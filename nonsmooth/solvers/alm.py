@@ -93,20 +93,21 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
         decrement = -dot(g, p)
         invisible += not decrement > _INVISIBLE * problem.fun
         spent = not decrement > 0 or invisible > _MOST_INVISIBLE or steps >= _MOST_STEPS
-        solved = decrement <= _SOLVED * change and not (closing and steps < _MOST_STEPS / 10)
+        solved = decrement <= _SOLVED * change
 
         if closing or solved or spent:
             if kinks:  # Only points with exact zeros are offered.
                 run.spend()
                 sparse = np.where(inside, 0.0, x)
-                problem.offer(sparse, form.risk(sparse))
+                price = problem.offer(sparse, form.risk(sparse)) - risk - problem.penalty(x)
+                closing = closing and gap + price <= problem.tolerance / 2
             hope = problem.prove(duals, x)
             problem.lift(x, risk)
             if run.certified:
                 yield
             if outcome := problem.stationary(duals, x, hope):
                 return outcome
-        if solved or spent:
+        if spent or (solved and not (closing and steps < _MOST_STEPS / 10)):
             waited = patience.waited(abs(problem.fun - hope), problem.gap)
             if waited >= _PATIENCE and (closing or sigma >= most or waited >= 10 * _PATIENCE):
                 return stalled("the augmented Lagrangian")
@@ -125,7 +126,7 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
         step = _search(partial(_rise, ray, kinks, x, p, sigma, dot(l2 * p, p)), decrement)
         if step < 0.3:
             damping = min(3 * damping, _MOST_DAMPING)
-        elif step > 0.7:
+        elif step > 0.7 and not invisible:
             damping = max(damping / 10, _LEAST_DAMPING)
         x, point, steps = x + step * p, ray.at(step), steps + 1
         yield

@@ -105,12 +105,12 @@ def owlqn(run: Run, first_subgradient: Callable[[Point, Vector], Vector] | None 
         elif new is None or run.counts.nit % _PROOF_INTERVAL == 0:
             problem.prove(problem.form.point(x).duals, x)
         verdict = None
-        if not (problem.provable if problem else minorant.proves):
-            if new is None or point.value - new.value <= allowance(run, point.value):
-                verdict = judge(run, separable, x, point.value, gradient - l2 * x, 0.0, widths)
-                verdict = verdict if new else at_zero(run, verdict, point.value)
-                if verdict.decisive or (verdict.passed and new is None):
-                    return verdict.converged()
+        slow = new is None or point.value - new.value <= allowance(run, point.value)
+        if slow and not (problem.provable if problem else minorant.proves):
+            verdict = judge(run, separable, x, point.value, gradient - l2 * x, 0.0, widths)
+            verdict = verdict if new else at_zero(run, verdict, point.value)
+            if verdict.decisive or (verdict.passed and new is None):
+                return verdict.converged()
         if new is None:
             if fresh or stuck:
                 return stalled("no step descends", verdict, "Try method='auto'")

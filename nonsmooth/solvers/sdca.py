@@ -24,7 +24,7 @@ _CALL = 30_000
 # Momentum on rounds that are solved too roughly diverges. After so many checks without a
 # gain, each round gets twice the sweeps, up to a limit.
 _UNSTEADY, _MOST_SWEEPS = 3, 8
-# Checks without a narrower gap, after which the run has stalled.
+# The run has stalled after so many checks without a narrower gap, beyond half of all so far.
 _PATIENCE = 300
 
 
@@ -104,7 +104,7 @@ def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = m
         before, gap = gap, abs(value - hope)
         course.append((work, min(gap, course[-1][1])))
         waited = patience.waited(gap, problem.gap)
-        if waited >= _PATIENCE or not math.isfinite(gap):
+        if waited >= _PATIENCE + len(course) / 2 or not math.isfinite(gap):
             return stalled("coordinate ascent", "Try method='alm' or 'auto'")
         if center and waited % _UNSTEADY == _UNSTEADY - 1:
             sweeps = min(2 * sweeps, _MOST_SWEEPS)
