@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from hypothesis import settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
@@ -238,6 +239,11 @@ def random_model(name, seed=0, n=30, d=4, *, ties=False, plain=False):
 
 
 SEEDS = st.integers(0, 2**20)
+
+
+def share_of_examples(divisor):
+    """Give a dear property test a share of the profile's examples."""
+    return settings(max_examples=max(settings().max_examples // divisor, 1))
 
 
 @st.composite

@@ -185,11 +185,11 @@ def test_an_unknown_method_lists_the_valid_ones():
 
 @pytest.mark.parametrize(
     ("method", "missing"),
-    [("bmrm", "L2"), ("ls-bmrm", "L2"), ("owlqn", "L1"), ("sdca", "linear"), ("alm", "linear")],
+    [("bmrm", "L2"), ("ls-bmrm", "L2"), ("owlqn", "smooth"), ("sdca", "linear"), ("alm", "linear")],
 )
 def test_a_method_that_cannot_run_says_so_before_it_starts(method, missing):
     with pytest.raises(ValueError, match=f"{method}.*{missing}.*'sublbfgs'.*'bundle'"):
-        minimize(lambda x: pytest.fail("started"), [0.0], method=method)
+        minimize(Distance(at=lambda x: pytest.fail("started"), smooth=False), [0.0], method=method)
 
 
 @every_method

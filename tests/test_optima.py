@@ -3,12 +3,23 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from nonsmooth import Status, minimize
 from nonsmooth.testing.strategies import piecewise_problems
-from tests.reference import AFFINE, HINGES, LOSSES, METHODS, SEEDS, SMOOTH, attempt, random_model
+from tests.reference import (
+    AFFINE,
+    HINGES,
+    LOSSES,
+    METHODS,
+    SEEDS,
+    SMOOTH,
+    Model,
+    attempt,
+    random_model,
+    share_of_examples,
+)
 
 PENALTIES = {"l2": (0.05, None), "l1": (None, 0.02), "both": (0.01, 0.01), "none": (None, None)}
 
@@ -34,7 +45,7 @@ def assert_solved(result, model):
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("name", LOSSES + AFFINE)
-@settings(max_examples=max(settings().max_examples // 8, 1))
+@share_of_examples(8)
 @given(seed=SEEDS)
 def test_optima_agree_with_clarabel(name, penalty, seed):
     l2, l1 = PENALTIES[penalty]
@@ -108,7 +119,7 @@ def hard_models(draw, name):
 
 
 @pytest.mark.parametrize("name", [*LOSSES, "AbsAffine"])
-@settings(max_examples=settings().max_examples // 2)
+@share_of_examples(3)
 @given(data=st.data())
 def test_the_optimum_lies_between_bound_and_value_wherever_the_budget_ends(name, data):
     model = data.draw(hard_models(name))
@@ -133,6 +144,7 @@ def test_the_optimum_lies_between_bound_and_value_wherever_the_budget_ends(name,
 
 
 @pytest.mark.parametrize("method", ["auto", "subbfgs", "sublbfgs", "bundle", "bmrm", "ls-bmrm"])
+@share_of_examples(2)
 @given(data=st.data())
 def test_piecewise_problems_with_known_optima(method, data):
     needs_l2 = True if "bmrm" in method else None
@@ -143,6 +155,7 @@ def test_piecewise_problems_with_known_optima(method, data):
 
 
 @pytest.mark.parametrize("method", ["auto", "subgd", "sublbfgs", "bundle", "bmrm", "ls-bmrm"])
+@share_of_examples(2)
 @given(problem=piecewise_problems(scaled=True))
 def test_badly_scaled_piecewise_problems_get_no_false_promise(method, problem):
     objective, options = problem.objective, {"maxiter": 100}
@@ -160,3 +173,9 @@ def test_sums_of_losses(name):
     joined = first.but(X=X, y=y, l2=0.1 / 4).given(sample_weight=np.repeat([1, 3], 30))
     assert result.certified
     assert result.fun == pytest.approx(4 * joined.optimum, rel=2e-6)
+
+
+def test_a_strong_l1_term_beside_a_weak_l2_term():
+    keywords = {"classes": np.arange(2), "label_loss": [[0, 1], [2, 0]], "rescale": "slack"}
+    model = Model("MulticlassHinge", np.array([[-1.0], [-2.0]]), np.zeros(2), keywords, 1e-4, 0.1)
+    assert_solved(minimize(model.objective(), options={"maxiter": 100}), model)

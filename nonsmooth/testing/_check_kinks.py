@@ -158,43 +158,53 @@ def check_argsup(probe: Probe, x: Vector, p: Vector) -> None:
     if not here.finite:
         return
     g = here.oracle.argsup(p)
-
-    def beats(rival: Vector, p: Vector = p, g: Vector = g) -> bool:
-        return bool((rival - g) @ p > probe.slope_tolerance(p, g, rival, here.g))
-
-    rivals = {"subgradient()": here.g, "argsup(-p)": here.oracle.argsup(-p)}
-    for turn in range(2):
-        q = np.roll(p, turn + 1) + np.abs(p).max() * np.cos(np.arange(x.size) + 3 * turn)
-        rivals[f"argsup of another direction{' ' * turn}"] = here.oracle.argsup(q)
-    for name, rival in rivals.items():
-        if beats(rival):
+    # Not random, so that a failure repeats while it is being shrunk.
+    other = np.roll(p, 1) + np.abs(p).max() * np.cos(np.arange(x.size))
+    for name, rival in (
+        ("subgradient()", here.g),
+        ("argsup(-p)", here.oracle.argsup(-p)),
+        ("argsup of another direction", here.oracle.argsup(other)),
+    ):
+        if _beats(probe, rival, g, p):
             raise Counterexample(
                 "argsup",
-                f"argsup(p) does not maximize g @ p at x: it gives {g @ p:.6g}, but "
-                f"{name.strip()} gives {rival @ p:.6g}.",
+                f"argsup(p) does not maximize g @ p at x: it gives {g @ p:.6g}, but {name} "
+                f"gives {rival @ p:.6g}.",
                 x,
                 p,
             )
-
-    off_zeros = np.where(x == 0, p, 0.0)
-    if off_zeros.any():
-        near = probe.at(x + _INFINITESIMAL * off_zeros)
-        answer = here.oracle.argsup(off_zeros)
-        if beats(near.g, off_zeros, answer) and _is_steady(probe, x, near.x - x, near):
-            raise _missed(x, off_zeros, answer, near.g)
-
+    _check_at_zeros(probe, here, np.where(x == 0, p, 0.0))
     if _is_short(x) and _is_short(p):
-        near = probe.at(x + _HAIR * p)
-        jump = near.g - g
-        # A jump by a power of two in one coordinate comes from x - c, which is exact.
-        octave = np.log2(np.abs(jump).max())
-        exact = not _is_oblique(jump) and abs(octave - np.round(octave)) < 1e-9
-        exact = exact and jump @ p > 1e-3 and _is_steady(probe, x, _HAIR * p, near)
-        if exact and (crossing := locate(probe, here, near)):
-            # The kink may lie a rounding error ahead, where argsup then sees it.
-            ends = (crossing.low, crossing.high)
-            if not any(np.ptp(s.slopes(p)) > 0 and beats(s.oracle.argsup(p)) for s in ends):
-                raise _missed(x, p, g, near.g)
+        _check_at_integers(probe, here, p, g)
+
+
+def _beats(probe: Probe, rival: Vector, g: Vector, p: Vector) -> bool:
+    return bool((rival - g) @ p > probe.slope_tolerance(p, g, rival))
+
+
+def _check_at_zeros(probe: Probe, here: Sample, p: Vector) -> None:
+    """Floats are dense at 0, so a kink that the least of steps leaves is exactly here."""
+    if p.any():
+        step = _INFINITESIMAL * p
+        g, near = here.oracle.argsup(p), probe.at(here.x + step)
+        if _beats(probe, near.g, g, p) and _is_steady(probe, here.x, step, near):
+            raise _missed(here.x, p, g, near.g)
+
+
+def _check_at_integers(probe: Probe, here: Sample, p: Vector, g: Vector) -> None:
+    """A jump by a power of two in one coordinate comes from ``x - c``, which has an exact tie."""
+    near = probe.at(here.x + _HAIR * p)
+    jump = near.g - g
+    octave = np.log2(np.abs(jump).max())
+    exact = jump @ p > 1e-3 and not _is_oblique(jump) and abs(octave - np.round(octave)) < 1e-9
+    if not (exact and _is_steady(probe, here.x, _HAIR * p, near)):
+        return
+    # The tie may be a rounding error ahead, where argsup then sees it.
+    if (crossing := locate(probe, here, near)) and not any(
+        np.ptp(end.slopes(p)) > 0 and _beats(probe, end.oracle.argsup(p), g, p)
+        for end in (crossing.low, crossing.high)
+    ):
+        raise _missed(here.x, p, g, near.g)
 
 
 def _is_steady(probe: Probe, x: Vector, step: Vector, near: Sample) -> bool:

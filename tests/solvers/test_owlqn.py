@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der
 
 from nonsmooth import Status, minimize
-from nonsmooth.objectives import L1, L2, BinaryHinge, Function, Logistic, Squared
+from nonsmooth.objectives import L1, L2, BinaryHinge, Function
 from tests.reference import SMOOTH, random_model
 
 pytestmark = pytest.mark.parametrize("direction", ["orthant", "bundle"])
@@ -93,14 +93,13 @@ def test_unbounded(direction):
     assert result.status == Status.UNBOUNDED
 
 
-@pytest.mark.parametrize(
-    ("objective", "missing"),
-    [
-        (Logistic(np.eye(2), [0, 1]) + L2(1), "L1"),
-        (Squared(np.eye(2), [0, 1]), "L1"),
-        (BinaryHinge(np.eye(2), [0, 1]) + L1(1), "smooth"),
-    ],
-)
-def test_refusals(direction, objective, missing):
-    with pytest.raises(ValueError, match=f"owlqn.*{missing}.*sublbfgs"):
-        owlqn(objective, direction=direction)
+def test_without_an_l1_term_it_is_lbfgs(direction):
+    model = random_model("Logistic").but(l2=0.1)
+    result = owlqn(model.objective(), direction=direction)
+    assert result.certified
+    assert result.fun == pytest.approx(model.optimum, rel=1e-6)
+
+
+def test_a_risk_with_kinks_is_refused(direction):
+    with pytest.raises(ValueError, match=r"owlqn.*smooth.*sublbfgs"):
+        owlqn(BinaryHinge(np.eye(2), [0, 1]) + L1(1), direction=direction)

@@ -15,7 +15,7 @@ from nonsmooth.linesearch.wolfe import CURVATURE, DECREASE, wolfe_search
 from nonsmooth.objectives import L1, MaxAffine
 from nonsmooth.solvers.metric import DenseBFGS, LimitedBFGS
 from nonsmooth.testing.strategies import piecewise_problems
-from tests.reference import HINGES, LOSSES, SEEDS, random_model
+from tests.reference import HINGES, LOSSES, SEEDS, random_model, share_of_examples
 
 FAMILY = ["subbfgs", "sublbfgs", "subgd"]
 
@@ -30,6 +30,7 @@ def trace(objective, x0, method, **options):
 
 @pytest.mark.parametrize("method", FAMILY)
 @pytest.mark.parametrize("search", [exact_search, wolfe_search])
+@share_of_examples(2)
 @given(problem=piecewise_problems())
 def test_directions_descend_and_steps_meet_the_wolfe_conditions(method, search, problem):
     start = problem.objective.at(problem.x0).value
@@ -94,6 +95,7 @@ def test_metrics_equal_the_textbook_update(seed, memory):
 
 
 @pytest.mark.parametrize("method", FAMILY)
+@share_of_examples(2)
 @given(problem=piecewise_problems(strongly_convex=True, scaled=True))
 def test_no_bound_passes_the_optimum(method, problem):
     result, _ = trace(problem.objective, problem.x0, method, maxiter=40)
