@@ -87,8 +87,7 @@ def _alone(run: Run, metric: Metric) -> Solver:
         verdict = at_zero(run, verdict, run.fun)
         if verdict.passed:
             return verdict.converged()
-    reason = outcome.message.partition(". Loosen")[0].removeprefix("Stalled: ")
-    return stalled(reason, verdict, "Try method='auto' with finish=True")
+    return stalled("quasi-Newton steps no longer gain", verdict, "Try method='auto', finish=True")
 
 
 def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:

@@ -89,6 +89,8 @@ class _Stencil:
     def __init__(self, fun: Callable[[Vector], float], x: Vector) -> None:
         self._fun, self._meter = fun, current_meter.get()
         bounds = self._meter.bounds if self._meter else None
+        self.lower: Vector
+        self.upper: Vector
         self.lower, self.upper = bounds or (np.full(x.size, -np.inf), np.full(x.size, np.inf))
         self.unit = np.minimum(np.maximum(np.abs(x), 1.0), self.upper / 2 - self.lower / 2)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.simplex_qp import solve_simplex_qp
+from .._kernels.simplex_qp import Factor, solve_simplex_qp
 from .._kernels.vectors import dot
 from .._run import Run
 from ..protocols import SubdifferentialOracle, Vector
@@ -77,7 +77,7 @@ class _Collection:
         capacity = min(max(_STORAGE // g.size, _FEWEST), _MOST, 2 * g.size + _FEWEST)
         self._G, self._BG = np.empty((2, capacity, g.size))
         self._Q = np.empty((capacity, capacity))
-        self._alpha = np.empty(0)
+        self._alpha, self._factor = np.empty(0), Factor(capacity)
         self.add(g, Bg)
         self._alpha[0] = 1
 
@@ -97,7 +97,7 @@ class _Collection:
             return False
         before = alpha @ Q @ alpha
         if exactly:
-            solve_simplex_qp(Q, np.zeros(alpha.size), alpha)
+            solve_simplex_qp(Q, np.zeros(alpha.size), alpha, self._factor)
         else:
             cross = Q[-1] @ alpha
             distance = before - 2 * cross + Q[-1, -1]
@@ -116,6 +116,7 @@ class _Collection:
 
     def _make_room(self) -> None:
         """Drop the subgradients without weight; failing that, merge all into one."""
+        self._factor.clear()
         keep = np.flatnonzero(self._alpha)
         if keep.size == self._alpha.size:
             g, p = self.aggregate()
