@@ -15,7 +15,7 @@ from scipy.optimize import OptimizeResult
 
 from .._checks import check_choice, check_count, check_flag, check_number
 from .._extras import needs_extra
-from .._methods import METHODS
+from .._methods import _ALIASES, METHODS
 from .._minimize import minimize
 from .._threads import thread_count
 from ..objectives import L1, L2
@@ -90,7 +90,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             "seed": _seed(self.random_state),
             "disp": check_flag("verbose", self.verbose),
         }
-        check_choice("solver", self.solver, list(METHODS))
+        check_choice("solver", self.solver, [*METHODS, *_ALIASES])
         x0 = None if start is None else start.ravel()
         result = minimize(objective, x0, method=self.solver, tol=self.tol, options=options)
         if not result.success:
