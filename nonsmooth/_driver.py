@@ -112,7 +112,7 @@ def _advance(solver: Solver) -> Outcome | None:
 def _round_to_zero(run: Run) -> None:
     """Try exact zeros in the coordinates whose L1 penalty is lost in the tolerance."""
     l1 = run.split.l1
-    if not l1.any():
+    if run.finds_zeros or not l1.any():
         return
     run.best()
     allowed = max(run.options.tol * abs(run.fun), run.options.atol)

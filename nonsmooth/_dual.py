@@ -60,8 +60,12 @@ class Duals(Protocol):
     def value(self, scale: float = 1.0) -> float:
         """Return minus the cost of the duals times ``scale``, which is at most 1."""
 
-    def balanced(self, free: NDArray[np.intp]) -> Duals | None:
-        """Return nearby duals whose gradient is 0, up to rounding, in these coordinates."""
+    def balanced(self, free: NDArray[np.intp], *, gentle: bool) -> Duals | None:
+        """Return nearby duals whose gradient is 0, up to rounding, in these coordinates.
+
+        If ``gentle``, the duals with room to move take the change. That costs the bound almost
+        nothing, but works only for a change that is small enough.
+        """
 
 
 class Sums(NamedTuple):
@@ -98,18 +102,15 @@ class Columns(Protocol):
 
     def hessian(self) -> Vector: ...
 
-    def descend(
-        self,
-        x: Vector,
-        ridge: Vector,
-        linear: Vector,
-        l1: Vector,
-        units: Vector,
-        target: float,
-        sweeps: int,
-        seed: int,
-    ) -> tuple[float, int]:
-        """Go on minimizing over ``x``, in place. See `descend_columns`."""
+    def descent(
+        self, x: Vector, ridge: Vector, linear: Vector, l1: Vector, units: Vector, seed: int
+    ) -> Descent:
+        """Return coordinate descent on the model plus a ridge, a linear and an L1 term."""
+
+
+class Descent(Protocol):
+    def descend(self, target: float, sweeps: int) -> tuple[float, int]:
+        """Go on changing x in place. Return the last sweep's worst violation, and the work."""
 
 
 class NewtonPoint(Protocol):

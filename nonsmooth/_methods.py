@@ -30,7 +30,7 @@ METHODS: dict[str, Method] = {
     "bmrm": Method(partial(_routes.cutting_planes, "bmrm"), (), bmrm.lacks),
     "ls-bmrm": Method(partial(_routes.cutting_planes, "ls-bmrm"), (), bmrm.lacks),
     "bundle": Method(_routes.proximal_bundle, (), lambda run: None, takes_bounds=True),
-    "owlqn": Method(owlqn.owlqn, (*QUASI_NEWTON, "direction"), owlqn.lacks),
+    "owlqn": Method(_routes.orthant_wise, (*QUASI_NEWTON, "direction"), owlqn.lacks),
     "sdca": Method(_linear_routes.sdca, (), _linear_routes.sdca_lacks),
     "alm": Method(_linear_routes.alm, (), _linear_routes.alm_lacks),
 }

@@ -123,6 +123,14 @@ def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
         run.begin(name)
 
 
+def orthant_wise(run: Run) -> Solver:
+    """Run OWL-QN. It stalls where a function that may be smooth turns out to have kinks."""
+    outcome = yield from owlqn.owlqn(run)
+    if outcome.status != Status.STALLED or not run.options.finish or run.certified:
+        return outcome
+    return (yield from _linear_finish(run) if _is_linear(run) else _after_orthants(run))
+
+
 def _by_orthants(run: Run) -> Solver:
     """Try OWL-QN on an L1 term plus a function that may be smooth, then finish by cuts."""
     values = deque([run.fun], maxlen=_ORTHANT_PACE.window + 1)
@@ -134,6 +142,10 @@ def _by_orthants(run: Run) -> Solver:
             long = run.dim <= _SMALL_SIZE and run.counts.nit >= _turn(run)
             if long or (slow and len(values) > _ORTHANT_PACE.window):
                 break
+    return (yield from _after_orthants(run))
+
+
+def _after_orthants(run: Run) -> Solver:
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
     outcome = yield from _finish(run, new_trail(run.dim), 10 * _turn(run))
     if outcome is not OUT_OF_TURN:
@@ -183,4 +195,8 @@ def _metric(name: str, run: Run, *, rescale: bool = True) -> Metric:
     if name == "subgd":
         return Identity()
     shape = run.dim, run.options.maxcor
-    return LimitedBFGS(*shape) if rescale else LimitedBFGS(*shape, rescale=False)
+    return (
+        LimitedBFGS(*shape, bold=_lands_on_kinks(run))
+        if rescale
+        else LimitedBFGS(*shape, rescale=False)
+    )

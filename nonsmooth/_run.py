@@ -74,6 +74,8 @@ class Run:
         Whether a cut has been seen above the function, declared convex or not.
     cleanups
         What to undo when the run ends, however it ends.
+    finds_zeros
+        Whether the solver sees to exact zeros, so that the driver need not try for them.
     estimated
         Whether subgradients have come from finite differences, which prove nothing.
     """
@@ -95,7 +97,7 @@ class Run:
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
         self.convex = declared if options.convex is None else options.convex
-        self.estimated = self.bent = False
+        self.estimated = self.bent = self.finds_zeros = False
         self.refutation: str | None = None
         self.counts = Counts()
         self.cleanups = ExitStack()

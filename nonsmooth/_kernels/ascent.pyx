@@ -11,11 +11,13 @@ from .matrix cimport (Design, Matrix, Row, column_at, prefetch_row, require, row
                       row_of, value_at)
 from .pairs cimport PairRows, Pairs, dual_by_class, is_idle, margins_of, pair_scale
 from .projection cimport Cut, project_by_class
-from .simd cimport PREFETCH, sparse_scores
+from .simd cimport PREFETCH, sparse_scores, sparse_update
 from .sweeps cimport shuffle, soft
 
 cdef enum:
-    ROW_WORK = 20  # What a visit costs beside its products, in multiplications.
+    # What a visit to a row, and to each of its classes, costs beside the products.
+    ROW_WORK = 20
+    CLASS_WORK = 10
 # In units of a sweep's typical move: how far a resting dual's score must be from waking it, and
 # from what move on a row is pursued. That ends when the squared moves fall to CALM of the latter.
 cdef double CAUTION = 3, HOT = 3, CALM = 0.05
@@ -41,7 +43,8 @@ cdef class Ascent:
     cdef double[:, ::1] duals, W, U, scratch
     cdef const double[:, ::1] l1
     cdef const double[::1] inverse, norms
-    cdef Py_ssize_t[::1] order, hot
+    cdef Py_ssize_t[::1] order, hot, moved
+    cdef double[::1] changes, spread
     cdef double[::1] heat  # How far a row has lately moved its own score.
     cdef int[:, ::1] classes  # A row's count of true labels, of all live labels, then these.
     cdef unsigned long long seed
@@ -73,7 +76,8 @@ cdef class Ascent:
         self.inverse, self.seed, self.keep = inverse, seed, INFINITY
         self.scratch = np.empty((4, self.K))
         self.order, self.hot = np.empty((2, n), dtype=np.intp)
-        self.heat = np.zeros(n)
+        self.heat, self.moved = np.zeros(n), np.empty(self.K, dtype=np.intp)
+        self.changes, self.spread = np.empty((2, self.K))
         self.classes = np.zeros((n, self.K + 2 if self.K > 1 else 0), dtype=np.intc)
 
     def screen(self, const double[:, ::1] Z, Py_ssize_t first):
@@ -211,6 +215,36 @@ cdef class Ascent:
             U[at] -= change * (value_at(row, j) if j < row.size else 1.0)
             W[at] = soft(U[at], l1[at]) * self.inverse[column]
 
+    cdef inline void _move_classes(self, Py_ssize_t i, Py_ssize_t count) noexcept nogil:
+        """Follow the first ``changes``, in the classes ``moved``, in few passes over the row."""
+        cdef Row row = row_of(self.X, i)
+        cdef Py_ssize_t K = self.K, m = 0, j, first, second
+        cdef double* W = &self.W[0, 0]
+        cdef double* w
+        cdef double up, down, scale = -self.inverse[0]
+        cdef bint plain = row.indices != NULL and not self.general
+        if plain and count > 2 and 6 * count > K:
+            for j in range(K):
+                self.spread[j] = 0
+            for j in range(count):
+                self.spread[self.moved[j]] = scale * self.changes[j]
+            sparse_update(row.values, row.indices, row.gap, row.size, &self.spread[0], K, W)
+            self.work += row.size * (1 + K // 4)
+            m = count
+        while plain and m + 1 < count:
+            first, second = self.moved[m], self.moved[m + 1]
+            up, down = scale * self.changes[m], scale * self.changes[m + 1]
+            for j in range(row.size):
+                w = W + row.indices[j * row.gap] * K
+                w[first] += up * row.values[j]
+                w[second] += down * row.values[j]
+            self.work += row.size
+            m += 2
+        for j in range(m if self.X.intercept else 0):
+            W[self.X.d * K + self.moved[j]] -= self.changes[j] * self.inverse[self.X.d]
+        for j in range(m, count):
+            self._move(i, self.moved[j], self.changes[j])
+
     cdef inline void _record(self, Py_ssize_t i, double change) noexcept nogil:
         """Note how far a step moved its own score."""
         self.squares += change * change
@@ -260,7 +294,7 @@ cdef class Ascent:
             for m in range(count):
                 z[live[m]] = self._dot(i, live[m])
             return
-        if 4 * count > K:
+        if 4 * count > K and (count > 2 or K < 4):
             sparse_scores(row.values, row.indices, row.gap, row.size, W, K, z)
             self.work += row.size * (1 + K // 4)
         else:
@@ -281,7 +315,7 @@ cdef class Ascent:
         """Take a row's step, if asked to; drop its settled classes; tell whether it stays."""
         cdef int* entry = &self.classes[i, 0]
         cdef int* live = entry + 2
-        cdef Py_ssize_t trues = entry[0], count = entry[1], kept = 0, m, k
+        cdef Py_ssize_t trues = entry[0], count = entry[1], kept = 0, changed = 0, m, k
         cdef const double* margin = margins_of(&self.pairs, i)
         cdef double* a = &self.duals[i, 0]
         cdef double step = 1 / self.norms[i], reach = self.keep * step, weight = self.pairs.weight[i]
@@ -303,8 +337,9 @@ cdef class Ascent:
             if b != a[k]:
                 largest = max(largest, fabs(b - a[k]))
                 if stepping:
-                    self._move(i, k, b - a[k])
+                    self.moved[changed], self.changes[changed] = k, b - a[k]
                     a[k] = b
+                    changed += 1
             # The top of either side stays: a projection needs both.
             if a[k] != 0 or not (height < -reach and values[m] < 0):
                 live[kept] = <int>k
@@ -313,7 +348,8 @@ cdef class Ascent:
                 entry[0] = <int>kept
         entry[1] = <int>kept
         if stepping:
-            self.work += 4 * count
+            self._move_classes(i, changed)
+            self.work += CLASS_WORK * count
             self.gap += weight * max(most - least, 0.0) - inner
             if largest > 0:
                 self._record(i, largest / step)

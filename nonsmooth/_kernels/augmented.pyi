@@ -20,12 +20,20 @@ def interval_slope(
     slopes: Vector,
     step: float,
     sigma: float,
-) -> float: ...
+    among: _Indices | None,
+) -> tuple[float, _Indices]: ...
 def pair_trial(
     rows: PairRows, duals: Vector, Z: Vector, sigma: float
 ) -> tuple[Vector, Vector, float, float]: ...
 def pair_slope(
-    rows: PairRows, duals: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
-) -> float: ...
+    rows: PairRows,
+    duals: Vector,
+    Z: Vector,
+    dZ: Vector,
+    slopes: Vector,
+    step: float,
+    sigma: float,
+    among: _Indices | None,
+) -> tuple[float, _Indices]: ...
 def pair_totals(rows: PairRows, duals: Vector, by_margin: bool) -> Vector: ...
 def pair_factors(rows: PairRows, trial: Vector) -> tuple[int, _Indices, _Indices, Vector]: ...

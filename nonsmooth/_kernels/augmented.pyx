@@ -10,7 +10,7 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 
 from .interval cimport IntervalRows, Intervals, interval_loss, interval_projection
-from .matrix cimport require
+from .matrix cimport check_indices, require
 from .pairs cimport PairRows, Pairs, dual_by_class, is_idle, margins_of, pair_scale
 from .projection cimport Cut, project_by_class, project_by_pair
 
@@ -48,19 +48,35 @@ def interval_trial(IntervalRows rows, const double[:, ::1] duals, const double[:
 
 def interval_slope(IntervalRows rows, const double[:, ::1] duals, const double[:, ::1] Z,
                    const double[:, ::1] dZ, const double[:, ::1] slopes, double step,
-                   double sigma):
-    """Return how much the smoothed loss's slope along dZ has risen after ``step``."""
+                   double sigma, const Py_ssize_t[::1] among):
+    """Return how much the smoothed loss's slope along dZ has risen after ``step``.
+
+    Also return the rows whose slopes have changed. At a shorter step no others can have, so
+    they may be passed as ``among``.
+    """
     cdef Intervals L = rows.rows
     require(duals.shape[0] == Z.shape[0] == dZ.shape[0] == slopes.shape[0] == L.n)
     require(duals.shape[1] == Z.shape[1] == dZ.shape[1] == slopes.shape[1] == 1)
-    cdef Py_ssize_t i
+    cdef bint every = among is None
+    cdef Py_ssize_t n = _count(among, L.n), m, i, count = 0
+    changed = np.empty(n + 1, dtype=np.intp)
+    cdef Py_ssize_t[::1] out = changed
     cdef double rise = 0, b
     with nogil:
-        for i in range(L.n):
+        for m in range(n):
+            out[count] = i = m if every else among[m]
             b = interval_projection(&L, i, duals[i, 0], Z[i, 0] + step * dZ[i, 0] - L.target[i],
                                     sigma * (L.high[i] - L.low[i]))
             rise += (b - slopes[i, 0]) * dZ[i, 0]
-    return rise
+            count += b != slopes[i, 0]
+    return rise, changed[:count]
+
+
+cdef Py_ssize_t _count(const Py_ssize_t[::1] among, Py_ssize_t n) except -1:
+    if among is None:
+        return n
+    check_indices(among, n)
+    return among.shape[0]
 
 
 cdef int _check(const Pairs* L, const double[:, ::1] duals, const double[:, ::1] Z) except -1:
@@ -143,8 +159,9 @@ def pair_trial(PairRows rows, const double[:, ::1] duals, const double[:, ::1] Z
 
 
 def pair_slope(PairRows rows, const double[:, ::1] duals, const double[:, ::1] Z,
-               const double[:, ::1] dZ, const double[:, ::1] slopes, double step, double sigma):
-    """Return how much the smoothed loss's slope along dZ has risen after ``step``."""
+               const double[:, ::1] dZ, const double[:, ::1] slopes, double step, double sigma,
+               const Py_ssize_t[::1] among):
+    """As `interval_slope`."""
     cdef Pairs L = rows.rows
     _check(&L, duals, Z)
     require(dZ.shape[0] == slopes.shape[0] == L.n and dZ.shape[1] == slopes.shape[1] == L.K)
@@ -153,10 +170,14 @@ def pair_slope(PairRows rows, const double[:, ::1] duals, const double[:, ::1] Z
     cdef double* z = &scratch[0, 0]
     cdef double* out = &scratch[3, 0]
     cdef double* a = out if by_class else &scratch[1, 0]
-    cdef Py_ssize_t i, k
+    cdef bint every = among is None
+    cdef Py_ssize_t n = _count(among, L.n), m, i, k, count = 0
+    changed = np.empty(n + 1, dtype=np.intp)
+    cdef Py_ssize_t[::1] moved = changed
     cdef double rise = 0, row
     with nogil:
-        for i in range(L.n):
+        for m in range(n):
+            moved[count] = i = m if every else among[m]
             if is_idle(&L, i):
                 continue
             for k in range(L.K):
@@ -167,7 +188,8 @@ def pair_slope(PairRows rows, const double[:, ::1] duals, const double[:, ::1] Z
             for k in range(L.K):
                 row += (a[k] - slopes[i, k]) * dZ[i, k]
             rise += row
-    return rise
+            count += row != 0
+    return rise, changed[:count]
 
 
 def pair_totals(PairRows rows, const double[:, ::1] duals, bint by_margin):

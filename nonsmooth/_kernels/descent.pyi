@@ -1,20 +1,27 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from ..protocols import Vector
 from .matrix import Matrix
 
 def descend_dense(
     H: Vector, gradient: Vector, x: Vector, l1: Vector, units: Vector, target: float, sweeps: int
 ) -> tuple[float, int]: ...
-def descend_columns(
-    columns: Matrix,
-    curvature: Vector,
-    diagonal: Vector,
-    ridge: Vector,
-    linear: Vector,
-    slopes: Vector,
-    x: Vector,
-    l1: Vector,
-    units: Vector,
-    target: float,
-    sweeps: int,
-    seed: int,
-) -> tuple[float, int]: ...
+
+class ColumnDescent:
+    def __init__(
+        self,
+        transposed: Matrix,
+        chosen: NDArray[np.intp],
+        curvature: Vector,
+        slopes: Vector,
+        x: Vector,
+        ridge: Vector,
+        linear: Vector,
+        l1: Vector,
+        units: Vector,
+        seed: int,
+    ) -> None: ...
+    def descend(self, target: float, sweeps: int) -> tuple[float, int]: ...
+
+def find_violations(gradient: Vector, x: Vector, l1: Vector, units: Vector) -> Vector: ...

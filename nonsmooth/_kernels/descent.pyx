@@ -1,17 +1,34 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Coordinate descent on a quadratic model with an L1 term, for proximal Newton steps.
 
-Both functions update ``x`` in place until the largest violation of optimality, measured in
+Both kinds update ``x`` in place until the largest violation of optimality, measured in
 ``units``, is at most ``target`` or the sweeps are used up. They return it and their work.
 """
 
 import numpy as np
 
-from libc.math cimport fabs
+cimport cython
+from libc.math cimport copysign, fabs, sqrt
 
-from .matrix cimport Design, Matrix, Row, prefetch_row, require, row_dot, row_of
+from .matrix cimport (Design, Matrix, Row, check_indices, column_at, prefetch_row, require,
+                      row_dot, row_of)
 from .simd cimport axpy_double
 from .sweeps cimport shuffle, soft
+
+
+def find_violations(const double[::1] gradient, const double[::1] x, const double[::1] l1,
+                    const double[::1] units):
+    """Return the size of each coordinate of the shortest subgradient, in ``units``."""
+    cdef Py_ssize_t n = x.shape[0], j
+    require(gradient.shape[0] == l1.shape[0] == units.shape[0] == n)
+    violations = np.empty(n)
+    cdef double[::1] out = violations
+    for j in range(n):
+        if x[j] == 0:
+            out[j] = max(fabs(gradient[j]) - l1[j], 0.0) * units[j]
+        else:
+            out[j] = fabs(gradient[j] + copysign(l1[j], x[j])) * units[j]
+    return violations
 
 
 def descend_dense(const double[:, ::1] H, double[::1] gradient, double[::1] x,
@@ -35,52 +52,110 @@ def descend_dense(const double[:, ::1] H, double[::1] gradient, double[::1] x,
     return worst, work
 
 
-def descend_columns(Matrix columns, const double[::1] curvature, const double[::1] diagonal,
-                    const double[::1] ridge, const double[::1] linear, double[::1] slopes,
-                    double[::1] x, const double[::1] l1, const double[::1] units, double target,
-                    int sweeps, unsigned long long seed):
-    """The model's gradient is ``columns @ slopes + ridge * x + linear``.
+# As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
+# their squared moves fall to CALM of that.
+cdef double HOT = 2, CALM = 0.05
 
-    ``slopes`` has one entry per row of the data, and moves with ``curvature`` times its score.
+
+@cython.final
+cdef class ColumnDescent:
+    """The model in the coordinates ``chosen``, whose columns are rows of ``transposed``.
+
+    Its gradient is ``transposed[chosen] @ slopes + ridge * x + linear``. ``slopes`` has one entry
+    per row of the data, and moves with ``curvature`` times that row's score.
     """
-    cdef const Design* X = &columns.X
-    cdef Py_ssize_t n = x.shape[0], count = n, kept, m, j, i, work = 0
-    require(X.n == diagonal.shape[0] == ridge.shape[0] == linear.shape[0] == l1.shape[0] == n)
-    require(units.shape[0] == n and X.d == curvature.shape[0] == slopes.shape[0])
-    require(not X.intercept and (X.indices != NULL or X.gap == 1))
-    cdef Py_ssize_t[::1] order = np.arange(n, dtype=np.intp)
-    cdef double worst = 0, last = 1e300, gradient, change
-    cdef bint whole
-    cdef Row row
-    with nogil:
-        for _ in range(sweeps):
-            shuffle(&order[0], count, &seed)
-            worst, kept, whole = 0, 0, count == n
-            for m in range(count):
-                j = order[m]
-                if m + 1 < count:
-                    prefetch_row(X, order[m + 1])
-                row = row_of(X, j)
-                work += row.size + 8
-                gradient = row_dot(X, j, &slopes[0], 1) + ridge[j] * x[j] + linear[j]
-                if x[j] == 0 and (l1[j] - fabs(gradient)) * units[j] > last:
-                    continue  # Firmly zero: it rests until the others have settled.
-                order[m], order[kept] = order[kept], j
-                kept += 1
-                change = soft(diagonal[j] * x[j] - gradient, l1[j]) / diagonal[j] - x[j]
-                if change == 0:
-                    continue
-                x[j] += change
-                worst = max(worst, fabs(change) * diagonal[j] * units[j])
-                work += row.size
-                if row.indices == NULL:
-                    for i in range(row.size):
-                        slopes[i] += change * row.values[i] * curvature[i]
-                else:
-                    for i in range(row.size):
-                        slopes[row.indices[i * row.gap]] += (
-                            change * row.values[i] * curvature[row.indices[i * row.gap]])
-            count, last = kept, worst / 4
-            if worst <= target:
-                break
-    return worst, work
+
+    cdef Matrix transposed
+    cdef const Py_ssize_t[::1] chosen
+    cdef const double[::1] curvature, ridge, linear, l1, units
+    cdef double[::1] slopes, x, diagonal, heat
+    cdef Py_ssize_t[::1] order, hot
+    cdef Py_ssize_t live, work
+    cdef unsigned long long seed
+    cdef double keep
+
+    def __init__(self, Matrix transposed, const Py_ssize_t[::1] chosen,
+                 const double[::1] curvature, double[::1] slopes, double[::1] x,
+                 const double[::1] ridge, const double[::1] linear, const double[::1] l1,
+                 const double[::1] units, unsigned long long seed):
+        cdef const Design* X = &transposed.X
+        cdef Py_ssize_t n = chosen.shape[0]
+        check_indices(chosen, X.n)
+        require(x.shape[0] == ridge.shape[0] == linear.shape[0] == l1.shape[0] == n)
+        require(units.shape[0] == n and X.d == curvature.shape[0] == slopes.shape[0])
+        require(not X.intercept and X.gap == 1)
+        self.transposed, self.chosen, self.curvature = transposed, chosen, curvature
+        self.slopes, self.x, self.ridge, self.linear = slopes, x, ridge, linear
+        self.l1, self.units, self.seed, self.live, self.keep = l1, units, seed, n, 1e300
+        self.diagonal, self.heat = np.zeros((2, n))
+        self.order, self.hot = np.arange(n, dtype=np.intp), np.empty(n + 1, dtype=np.intp)
+
+    def descend(self, double target, int sweeps):
+        cdef Py_ssize_t kept, m, j, before, count
+        cdef double worst = 0, squares, moved, limit
+        self.work = 0
+        with nogil:
+            for _ in range(sweeps):
+                shuffle(&self.order[0], self.live, &self.seed)
+                worst, squares, kept, before = 0, 0, 0, self.work
+                for m in range(self.live):
+                    j = self.order[m]
+                    if m + 1 < self.live:
+                        prefetch_row(&self.transposed.X, self.chosen[self.order[m + 1]])
+                    moved = self._step(j, target / 4)
+                    if moved < -self.keep:
+                        continue  # Firmly zero: it waits for the next model.
+                    moved = max(moved, 0.0)
+                    worst, squares = max(worst, moved), squares + moved * moved
+                    self.heat[j] = max(self.heat[j] / 2, moved)
+                    self.order[kept] = j
+                    kept += 1
+                self.live, self.keep = kept, worst / 4
+                if worst <= target:
+                    break
+                limit, count = HOT * sqrt(squares / kept), 0
+                for m in range(kept):
+                    self.hot[count] = self.order[m]
+                    count += self.heat[self.order[m]] > limit
+                before = 2 * self.work - before
+                while count > 1 and self.work < before:
+                    squares = 0
+                    for m in range(count):
+                        squares += max(self._step(self.hot[m], 0.0), 0.0) ** 2
+                    if not squares > CALM * count * limit * limit:
+                        break
+        return worst, self.work
+
+    cdef inline double _step(self, Py_ssize_t j, double least) noexcept nogil:
+        """Return the violation of coordinate j, which is negative for a zero with room to spare.
+
+        Minimize over the coordinate, unless the violation is less than ``least``.
+        """
+        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
+        cdef double* slopes = &self.slopes[0]
+        cdef const double* curvature = &self.curvature[0]
+        cdef double x = self.x[j], diagonal = self.diagonal[j], change, violation
+        cdef double gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
+                                + self.ridge[j] * x + self.linear[j])
+        cdef Py_ssize_t i
+        self.work += row.size + 20
+        if x == 0 and fabs(gradient) <= self.l1[j]:
+            return (fabs(gradient) - self.l1[j]) * self.units[j]
+        if diagonal == 0:
+            diagonal = self.ridge[j]
+            for i in range(row.size):
+                diagonal += row.values[i] * row.values[i] * curvature[column_at(row, i)]
+            self.diagonal[j] = diagonal
+        change = soft(diagonal * x - gradient, self.l1[j]) / diagonal - x
+        violation = fabs(change) * diagonal * self.units[j]
+        if violation < least and x + change != 0:
+            return violation
+        self.x[j] = x + change
+        self.work += row.size
+        if row.indices == NULL:
+            for i in range(row.size):
+                slopes[i] += change * row.values[i] * curvature[i]
+        else:
+            for i in range(row.size):
+                slopes[row.indices[i]] += change * row.values[i] * curvature[row.indices[i]]
+        return violation

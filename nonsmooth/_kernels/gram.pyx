@@ -7,12 +7,13 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyrk
 
-from .matrix cimport (Design, Matrix, Row, check_indices, column_at, require, row_add, row_dot,
-                      row_of, value_at)
+from .matrix cimport (Design, Matrix, Row, check_indices, column_at, prefetch_row, require,
+                      row_add, row_dot, row_of, value_at)
 from .simd cimport axpy_double
 
 cdef enum:
     CHUNK = 256  # Rows made dense at a time, for BLAS.
+    SMALL = 2048  # Numbers that stay in the first cache.
 
 
 cdef inline void _add_outer(const Design* X, Py_ssize_t i, double c, double* H) noexcept nogil:
@@ -44,26 +45,43 @@ cdef inline void _add_outer(const Design* X, Py_ssize_t i, double c, double* H) 
         row_add(X, i, c, H + X.d * width, 1)
 
 
-def add_gram(Matrix matrix, const double[::1] weights, double[::1] out, bint blas):
-    """Add ``X.T @ diag(weights) @ X`` to the lower triangle of the flat square ``out``."""
+def differing(const double[::1] new, const double[::1] old, double share):
+    """Return where ``new`` differs from ``old`` by more than this share of it."""
+    require(new.shape[0] == old.shape[0])
+    places = np.empty(new.shape[0] + 1, dtype=np.intp)
+    cdef Py_ssize_t[::1] out = places
+    cdef Py_ssize_t i, count = 0
+    with nogil:
+        for i in range(new.shape[0]):
+            out[count] = i
+            count += fabs(new[i] - old[i]) > share * old[i]
+    return places[:count]
+
+
+def add_gram(Matrix matrix, const Py_ssize_t[::1] rows, const double[::1] weights,
+             double[::1] out, bint blas):
+    """Add the rows' weighted outer products to the lower triangle of the flat square ``out``."""
     cdef const Design* X = &matrix.X
     cdef int width = matrix.width, count
-    require(weights.shape[0] == X.n and out.shape[0] == <Py_ssize_t>width * width)
+    cdef Py_ssize_t n = rows.shape[0]
+    check_indices(rows, X.n)
+    require(weights.shape[0] == n and out.shape[0] == <Py_ssize_t>width * width)
     cdef double[:, ::1] chunk = np.empty((CHUNK if blas else 1, width))
     cdef Py_ssize_t i, side
     cdef double sign, one = 1
     with nogil:
-        for i in range(0 if blas else X.n):
-            if weights[i] != 0:
-                _add_outer(X, i, weights[i], &out[0])
+        for i in range(0 if blas else n):
+            if i + 2 < n:
+                prefetch_row(X, rows[i + 2])
+            _add_outer(X, rows[i], weights[i], &out[0])
         for side in range(2 if blas else 0):
             sign, count = 1 - 2 * side, 0
-            for i in range(X.n):
+            for i in range(n):
                 if sign * weights[i] > 0:
                     memset(&chunk[count, 0], 0, width * sizeof(double))
-                    row_add(X, i, sqrt(fabs(weights[i])), &chunk[count, 0], 1)
+                    row_add(X, rows[i], sqrt(fabs(weights[i])), &chunk[count, 0], 1)
                     count += 1
-                if count == CHUNK or (count > 0 and i == X.n - 1):
+                if count == CHUNK or (count > 0 and i == n - 1):
                     dsyrk("U", "N", &width, &count, &sign, &chunk[0, 0], &width, &one, &out[0],
                           &width)
                     count = 0
@@ -77,14 +95,27 @@ def add_pair_grams(Matrix matrix, const Py_ssize_t[::1] factor, const Py_ssize_t
     require(K > 1 and factor.shape[0] == amounts.shape[0] == n)
     require(out.shape[0] == K * (K - 1) // 2 * size)
     check_indices(cells, X.n * K)
+    # A small outer product is formed once for its row, then added whole to each block.
+    cdef bint small = size <= 8 * (matrix.entries // max(X.n, 1)) ** 2 and size <= SMALL
+    cdef double[::1] outer = np.empty(size if small else 1)
+    cdef Py_ssize_t i, formed = -1
+    cdef double* block
     with nogil:
         for a in range(n):
-            l, b = cells[a] % K, a + 1
+            i, b = cells[a] // K, a + 1
+            l = cells[a] - i * K
+            if small and i != formed:
+                memset(&outer[0], 0, size * sizeof(double))
+                _add_outer(X, i, 1.0, &outer[0])
+                formed = i
             while b < n and factor[b] == factor[a]:
-                k = cells[b] % K
-                if k > l:
-                    _add_outer(X, cells[a] // K, amounts[a] * amounts[b],
-                               &out[(k * (k - 1) // 2 + l) * size])
+                k = cells[b] - i * K
+                if l < k < K:
+                    block = &out[(k * (k - 1) // 2 + l) * size]
+                    if small:
+                        axpy_double(amounts[a] * amounts[b], &outer[0], block, size)
+                    else:
+                        _add_outer(X, i, amounts[a] * amounts[b], block)
                 b += 1
 
 
@@ -139,10 +170,23 @@ def sparse_row_gram(Matrix matrix, const Py_ssize_t[::1] rows, const double[::1]
     return gram
 
 
-def column_counts(Matrix matrix):
-    """Return how many numbers each column of a sparse matrix stores, shape (width,)."""
+def transpose(parts, parallel_map):
+    """Return the columns of stacked sparse matrices, the intercept's too, as the rows of one."""
+    cdef Py_ssize_t width = parts[0].width
+    require(all([part.indices is not None and part.width == width for part in parts]))
+    firsts = np.cumsum([0, *[part.n for part in parts]])
+    require(firsts[len(parts)] < 2**31)
+    counts = np.array(parallel_map(_count_columns, parts))
+    starts = np.append(0, counts.sum(axis=0).cumsum())
+    cursors = starts[:width] + counts.cumsum(axis=0) - counts
+    values, indices = np.empty(starts[width]), np.empty(starts[width], dtype=np.intc)
+    parallel_map(lambda m: _fill_columns(parts[m], firsts[m], cursors[m], values, indices),
+                 range(len(parts)))
+    return Matrix(values, indices, starts, firsts[len(parts)])
+
+
+cdef _count_columns(Matrix matrix):
     cdef const Design* X = &matrix.X
-    require(X.indices != NULL)
     counts = np.zeros(matrix.width, dtype=np.intp)
     cdef Py_ssize_t[::1] out = counts
     cdef Py_ssize_t m
@@ -153,34 +197,19 @@ def column_counts(Matrix matrix):
     return counts
 
 
-def sparse_columns(Matrix matrix, const Py_ssize_t[::1] columns, const Py_ssize_t[::1] counts):
-    """Return the given columns of a sparse matrix as the rows of a new one."""
+cdef _fill_columns(Matrix matrix, int first, Py_ssize_t[::1] cursor, double[::1] values,
+                   int[::1] indices):
     cdef const Design* X = &matrix.X
-    require(X.indices != NULL and X.n < 2**31 and counts.shape[0] == matrix.width)
-    check_indices(columns, matrix.width)
-    check_indices(counts, X.n + 1)
-    starts = np.append(0, np.cumsum(np.asarray(counts)[columns]))
-    cdef Py_ssize_t size = starts[columns.shape[0]], i, j, at
-    values, indices = np.empty(size + 1), np.zeros(size + 1, dtype=np.intc)
-    cdef double[::1] value = values
-    cdef int[::1] index = indices
-    # Other columns all write to the spare slot at the end, which saves an erratic branch.
-    cursors = np.full(matrix.width, size, dtype=np.intp)
-    cursors[columns] = starts[:columns.shape[0]]
-    cdef Py_ssize_t[::1] cursor = cursors
+    cdef Py_ssize_t i, j, column
     cdef Row row
     with nogil:
         for i in range(X.n):
             row = row_of(X, i)
-            for j in range(row.size):
-                at = cursor[row.indices[j * row.gap]]
-                value[at], index[at] = row.values[j], <int>i
-                cursor[row.indices[j * row.gap]] = at + (at < size)
-            if X.intercept:
-                at = cursor[X.d]
-                value[at], index[at] = 1.0, <int>i
-                cursor[X.d] = at + (at < size)
-    return Matrix(values, indices, starts, X.n)
+            for j in range(row.size + X.intercept):
+                column = row.indices[j * row.gap] if j < row.size else X.d
+                values[cursor[column]] = row.values[j] if j < row.size else 1.0
+                indices[cursor[column]] = first + <int>i
+                cursor[column] += 1
 
 
 def add_scaled_block(const double[:, :] block, const Py_ssize_t[::1] places,

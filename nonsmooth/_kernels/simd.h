@@ -108,6 +108,29 @@ WIDE void sparse_scores(const double *__restrict values, const int *__restrict i
   }
 }
 
+/* W += outer(row, changes), for a row-major W of K columns. */
+WIDE void sparse_update(const double *__restrict values, const int *__restrict indices,
+                        Py_ssize_t gap, Py_ssize_t n, const double *__restrict changes,
+                        Py_ssize_t K, double *__restrict W) {
+  for (Py_ssize_t j = 0; j < n; j++) {
+    double *w = W + indices[j * gap] * K, value = values[j];
+    Py_ssize_t k = 0;
+    if (K == 3) {
+      for (; k < 3; k++) w[k] += value * changes[k];
+      continue;
+    }
+#if defined(__GNUC__)
+    for (; k + 4 <= K; k += 4) *(Quad *)(w + k) += value * *(const Quad *)(changes + k);
+#endif
+    if (k + 2 <= K) {
+      w[k] += value * changes[k];
+      w[k + 1] += value * changes[k + 1];
+      k += 2;
+    }
+    for (; k < K; k++) w[k] += value * changes[k];
+  }
+}
+
 /* How many of n numbers are NaN or beyond the limit in size. */
 WIDE Py_ssize_t count_beyond(const double *values, Py_ssize_t n, double limit) {
   Py_ssize_t count = 0;

@@ -11,3 +11,5 @@ cdef extern from "simd.h" nogil:
     Py_ssize_t scan_narrow(const int* indices, Py_ssize_t n, int d, Py_ssize_t* falls)
     Py_ssize_t scan_wide(const long long* indices, Py_ssize_t n, long long d, Py_ssize_t* falls)
     void PREFETCH(const void* address)
+    void sparse_update(const double* values, const int* indices, Py_ssize_t gap, Py_ssize_t n,
+                       const double* changes, Py_ssize_t K, double* W)

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.gram import column_counts, dense_rows, sparse_columns
+from .._kernels.gram import dense_rows, transpose
 from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot
+from .._threads import parallel_map
 from ..protocols import Vector
 from ._ascent import LinearAscent
 from ._linear_oracle import Layout, LinearOracle
@@ -37,7 +38,6 @@ class LinearDualForm:
     def __init__(self, layout: Layout, factor: float) -> None:
         self.layout, self.factor = layout, factor
         self.sizes, self.smooth, self.local = layout.sizes, layout.smooth, layout.whole is not None
-        self._columns: tuple[NDArray[np.intp], Matrix] | None = None
 
     @property
     def whole(self) -> Block:
@@ -62,22 +62,17 @@ class LinearDualForm:
         )
 
     @cached_property
-    def _column_counts(self) -> NDArray[np.intp]:
-        return column_counts(self.whole.matrix)
+    def _transposed(self) -> Matrix:
+        return transpose(self.layout.blocks.ask(lambda b: b.matrix, work=0), parallel_map)
 
-    def transposed(self, columns: NDArray[np.intp]) -> Matrix:
-        """Return the given columns, in rising order, as rows."""
-        if self._columns is not None and np.array_equal(self._columns[0], columns):
-            return self._columns[1]
-        self._columns, matrix = None, self.whole.matrix
+    def transposed(self, columns: NDArray[np.intp]) -> tuple[Matrix, NDArray[np.intp]]:
+        """Return a matrix with the given columns among its rows, and where they are."""
+        matrix = self.whole.matrix
         if matrix.indices is not None:
-            part = sparse_columns(matrix, columns, self._column_counts)
-        else:
-            values = np.ascontiguousarray(matrix.values.T[np.minimum(columns, matrix.d - 1)])
-            values[columns == matrix.d] = 1
-            part = Matrix(values)
-        self._columns = columns, part
-        return part
+            return self._transposed, columns
+        values = np.ascontiguousarray(matrix.values.T[np.minimum(columns, matrix.d - 1)])
+        values[columns == matrix.d] = 1
+        return Matrix(values), np.arange(columns.size)
 
     def risk(self, x: Vector) -> float:
         return LinearOracle.at(self.layout, x).value
@@ -106,9 +101,11 @@ class LinearDualForm:
                 floor[: matrix.d] *= np.maximum(squares, 1e-12 * squares.max()) / squares.mean()
         # With fewer rows than columns the dual is well conditioned, however small the L2 weight.
         metric = np.maximum(l2, floor) if matrix.n > matrix.width else np.where(l2 > 0, l2, floor)
-        if matrix.intercept:  # As if its column of ones were as long as all others together.
-            length = float(self.row_squares.mean()) or 1.0
-            metric[-1] = max(l2[-1], metric[:-1].mean() / length)
+        if matrix.intercept and self.stiffness:
+            # As if its column of ones were as long as all others together, but not so heavy
+            # beside the loss that it would hardly move.
+            heaviest = self.stiffness * matrix.n / 4
+            metric[-1] = max(l2[-1], min(metric[:-1].mean(), heaviest) / self.row_squares.mean())
         return metric
 
     def point(self, x: Vector, sigma: float = 1.0) -> LinearNewtonPoint:

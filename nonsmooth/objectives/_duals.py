@@ -21,6 +21,8 @@ from ._shards import Shards
 _CANCELLED = 1e-14
 # Solves with refinement, before balancing is given up.
 _ATTEMPTS = 3
+# Gentle balancing still moves a dual at its limit, by this share.
+_LEAST_ROOM = 1e-12
 # Numbers in the dense pieces of rows that balancing works on.
 _CHUNK = 1 << 17
 
@@ -32,6 +34,7 @@ class BlockDuals(NamedTuple):
     duals: Vector
     slopes: Vector
     scales: Any = 1.0
+    gentle: bool = False
 
     def value(self, scale: float) -> float:
         value: float = self.block.loss.dual_value(self.duals, scale * self.scales)
@@ -61,22 +64,26 @@ class BlockDuals(NamedTuple):
             scales[rows] = np.maximum(1 - terms @ shift / sizes, 0.0)
         return self._replace(scales=scales)
 
-    def dusted(self) -> BlockDuals:
-        """A trace of rounding on a class that has nothing to cancel it would cost its whole row."""
+    def prepared(self, gentle: bool) -> BlockDuals:
         loss = self.block.loss
+        if loss.K == 1:
+            return self._replace(gentle=gentle)
+        # A trace of rounding on a class that has nothing to cancel it would cost its whole row.
         duals = loss.without_dust(self.duals)
-        return BlockDuals(self.block, duals, loss.slopes(duals))
+        return BlockDuals(self.block, duals, loss.slopes(duals), gentle=gentle)
 
     def shrunk(self, factor: float) -> BlockDuals:
         return self._replace(scales=self.scales * factor)
 
     def _terms(self, free: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Vector, Vector]]:
-        """Yield rows, their terms of the gradient's free coordinates, and their slopes' sizes."""
+        """Yield rows, their terms of the gradient's free coordinates, and their resistance."""
         matrix, loss = self.block
         columns, classes = np.divmod(free, loss.K)
         only_intercept = columns[0] == matrix.d
         sizes = np.abs(self.slopes).sum(axis=1)
         active = np.flatnonzero(sizes > TINY)
+        if self.gentle:
+            sizes /= np.maximum(1 - loss.usage(self.duals), _LEAST_ROOM)
         step = max(_CHUNK // (free.size if only_intercept else max(free.size, matrix.width)), 1)
         for start in range(0, active.size, step):
             rows = active[start : start + step]
@@ -102,14 +109,14 @@ class LinearDuals:
     def value(self, scale: float = 1.0) -> float:
         return sum(self._blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
 
-    def balanced(self, free: NDArray[np.intp]) -> LinearDuals | None:
+    def balanced(self, free: NDArray[np.intp], *, gentle: bool) -> LinearDuals | None:
         """Scale each row's duals by the factor nearest 1 that cancels the free coordinates.
 
         Dual sets hold 0 and are convex, so scaling down stays feasible whatever the loss. In
         the end all rows shrink by what the most overdrawn one needs.
         """
         count, work = free.size, self._sizes.row_work * free.size
-        start = self._blocks.then(BlockDuals.dusted) if self._sizes.K > 1 else self._blocks
+        start = self._blocks.then(BlockDuals.prepared, gentle)
         flat, _ = start.total(BlockDuals.add_moments, count * count, free, work=work)
         moments = flat.reshape(count, count)
         if not np.isfinite(moments).all():

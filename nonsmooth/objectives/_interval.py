@@ -60,9 +60,16 @@ class IntervalLoss:
         return Trial(found[0], *found)  # The duals are the slopes.
 
     def rise(
-        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
-    ) -> float:
-        return interval_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma)
+        self,
+        multipliers: Vector,
+        Z: Vector,
+        dZ: Vector,
+        slopes: Vector,
+        step: float,
+        sigma: float,
+        among: NDArray[np.intp] | None,
+    ) -> tuple[float, NDArray[np.intp]]:
+        return interval_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma, among)
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a, epsilon = duals[:, 0] * scales, self.rows.epsilon

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._dual import Sums
-from .._kernels.gram import add_gram, add_pair_grams, gather
+from .._kernels.gram import add_gram, add_pair_grams, differing, gather
 from .._kernels.vectors import shifted
 from ..protocols import Vector
 from ._duals import BlockDuals, LinearDuals
@@ -22,12 +22,14 @@ if TYPE_CHECKING:
     from ._dual_form import LinearDualForm
 
 # A row's share of the Hessian is left as it is while its curvature is within this of it.
-_STALE = 0.1
+_STALE = 0.2
 # The Hessian is summed afresh once this many times its rank in rows have been updated, so that
 # the rounding left by rows that are gone stays small beside those that are there.
 _WORN = 4
 # Likewise the gradient, once the loss has fallen to this share.
 _FADED = 1e-2
+# From about this many columns on, BLAS shares an outer product among its threads.
+_THREADED_BLAS = 100
 
 
 class BlockTrial:
@@ -68,19 +70,20 @@ class BlockTrial:
     def add_gradient(self, out: Vector, as_change: bool) -> Sums:
         trial = self.trial
         self.block.matrix.add_transposed(trial.slopes, out, self.previous if as_change else None)
-        stale = trial.rank if self.held is None else int(np.count_nonzero(self._stale))
+        stale = trial.rank if self.held is None else self._stale.size
         return Sums(trial.value, trial.gap, trial.change, trial.rank, stale)
 
     @cached_property
-    def _stale(self) -> NDArray[np.bool_]:
-        stale: NDArray[np.bool_] = np.abs(self.trial.curvature - self.held) > _STALE * self.held
-        return stale
+    def _stale(self) -> NDArray[np.intp]:
+        return differing(self.trial.curvature, self.held, _STALE)
 
     def holding(self, afresh: bool) -> BlockTrial:
         """Return the state after `add_hessian`."""
         state = copy.copy(self)
         curvature = self.trial.curvature
-        state.held = curvature if afresh else np.where(self._stale, curvature, self.held)
+        state.held = curvature if afresh else self.held.copy()
+        if not afresh:
+            state.held[self._stale] = curvature[self._stale]
         return state
 
     def add_hessian(self, out: Vector, afresh: bool, blas: bool) -> None:
@@ -88,9 +91,12 @@ class BlockTrial:
         curvature = self.trial.curvature
         if loss.K > 1:
             add_pair_grams(matrix, curvature.rows, curvature.cells, curvature.amounts, loss.K, out)
+        elif afresh:
+            rows = np.flatnonzero(curvature)
+            add_gram(matrix, rows, curvature[rows], out, blas)
         else:
             add_gram(
-                matrix, curvature if afresh else (curvature - self.held) * self._stale, out, blas
+                matrix, self._stale, curvature[self._stale] - self.held[self._stale], out, blas
             )
 
     @cached_property
@@ -115,13 +121,17 @@ class BlockTrial:
 class BlockTrialRay:
     def __init__(self, origin: BlockTrial, p: Vector) -> None:
         self._origin, self._dZ = origin, origin.block.scores(p)
+        self._moving: tuple[float, NDArray[np.intp] | None] = 0.0, None
 
     def rise(self, step: float) -> float:
-        at = self._origin
-        rise: float = at.block.loss.rise(
-            at.multipliers, at.Z, self._dZ, at.trial.slopes, step, at.sigma
+        at, (longest, rows) = self._origin, self._moving
+        among = rows if step <= longest else None
+        rise, rows = at.block.loss.rise(
+            at.multipliers, at.Z, self._dZ, at.trial.slopes, step, at.sigma, among
         )
-        return rise
+        if among is None:
+            self._moving = step, rows
+        return float(rise)
 
     def at(self, step: float) -> BlockTrial:
         at = self._origin
@@ -144,7 +154,7 @@ class LinearNewtonPoint:
         self._gradient, sums = states.total(
             BlockTrial.add_gradient, sizes.dim, as_change, work=work
         )
-        self.sums = Sums(*map(sum, zip(*sums, strict=True)))
+        self.sums: Sums = Sums(*map(sum, zip(*sums, strict=True)))
         self._peak: float = max(self.sums.value, peak if as_change else 0.0)
         self._hessian: Vector | None = None
         self._wear = 0
@@ -170,10 +180,14 @@ class LinearNewtonPoint:
         if self._hessian is not None and not stale:
             return self._hessian
         afresh = self._hessian is None or stale >= rank or self._wear > _WORN * rank
-        work = sizes.gram_work(rank if afresh else stale) + sizes.n
-        flat, _ = self.states.total(
-            BlockTrial.add_hessian, sizes.dim**2, afresh, suits_blas(sizes), work=work
+        # BLAS has threads of its own, and is slowed by being called from several.
+        blas = suits_blas(sizes)
+        work = (
+            0
+            if blas and sizes.width > _THREADED_BLAS
+            else sizes.gram_work(rank if afresh else stale)
         )
+        flat, _ = self.states.total(BlockTrial.add_hessian, sizes.dim**2, afresh, blas, work=work)
         hessian = flat.reshape(sizes.dim, sizes.dim)
         if self._hessian is not None and not afresh:
             hessian += self._hessian
@@ -218,7 +232,8 @@ class LinearNewtonPoint:
         trials = self.states.ask(lambda state: state.trial, work=0)
         slopes = np.concatenate([trial.slopes[:, 0] for trial in trials])
         curvature = np.concatenate([trial.curvature for trial in trials])
-        return LocalColumns(self.form.transposed(columns), slopes, curvature)
+        transposed, chosen = self.form.transposed(columns)
+        return LocalColumns(transposed, chosen, slopes, curvature)
 
 
 class _Ray:

@@ -117,9 +117,16 @@ class PairLoss:
         return Trial(duals, slopes, factors, value, value - minorant, change, factors.rank)
 
     def rise(
-        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
-    ) -> float:
-        return pair_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma)
+        self,
+        multipliers: Vector,
+        Z: Vector,
+        dZ: Vector,
+        slopes: Vector,
+        step: float,
+        sigma: float,
+        among: Indices | None,
+    ) -> tuple[float, Indices]:
+        return pair_slope(self.rows, multipliers, Z, dZ, slopes, step, sigma, among)
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         return float(np.sum(scales * pair_totals(self.rows, duals, True)))

@@ -19,7 +19,7 @@ TIE = 1e-12
 TINY = 1e-300
 # Blocks grow in number with the root of the work, from this much on: Python's overhead per
 # block stays small, and large data still fills many cores.
-_BLOCK_WORK = 50_000
+_BLOCK_WORK = 140_000
 _MAX_BLOCKS = 64
 
 
@@ -106,9 +106,19 @@ class KinkedRowLoss(RowLoss, Protocol):
         """Return the slopes in Z that the duals stand for."""
 
     def rise(
-        self, multipliers: Vector, Z: Vector, dZ: Vector, slopes: Vector, step: float, sigma: float
-    ) -> float:
-        """Return how much the smoothed loss's slope along dZ has risen after ``step``."""
+        self,
+        multipliers: Vector,
+        Z: Vector,
+        dZ: Vector,
+        slopes: Vector,
+        step: float,
+        sigma: float,
+        among: NDArray[np.intp] | None,
+    ) -> tuple[float, NDArray[np.intp]]:
+        """Return how much the smoothed loss's slope along dZ has risen after ``step``.
+
+        Also return the rows that add to it, which may be passed as ``among`` for a shorter step.
+        """
 
     def residual_size(self, Z: Vector) -> float:
         """Return the weighted sum of the rows' distances from a kink, or of their margins."""

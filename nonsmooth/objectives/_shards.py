@@ -18,7 +18,7 @@ from ..protocols import Vector
 R = TypeVar("R")
 
 # Below this many multiplications, waking a thread costs more than it saves.
-PARALLEL_WORK = 200_000
+PARALLEL_WORK = 500_000
 
 
 class Shards(Protocol):

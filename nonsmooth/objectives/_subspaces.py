@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.blas import dsyrk
 
 from .._dual import Sizes
-from .._kernels.descent import descend_columns
+from .._kernels.descent import ColumnDescent
 from .._kernels.gram import add_scaled_block, dense_rows, gather, sparse_row_gram
 from .._kernels.matrix import Matrix
 from ..protocols import Vector
 from ._rows import Factors
 
 # From this share of stored entries on, BLAS on dense copies beats loops over sparse rows.
-_DENSE_ENOUGH = 0.17
+_DENSE_ENOUGH = 0.25
 # Numbers in a dense copy of rows that is made for BLAS.
 _DENSE_COPY = 1 << 22
 
@@ -40,7 +39,7 @@ def row_gram(matrix: Matrix, rows: NDArray[np.intp], scales: Vector) -> Vector:
             gram = dsyrk(1.0, piece.T, 1.0, gram, trans=True, overwrite_c=True)
         return np.tril(gram.T)
     # Every pair of rows is visited, so BLAS wins at a far lower density than for outer products.
-    dense_enough = 4 * matrix.entries > _DENSE_ENOUGH * matrix.n * matrix.width
+    dense_enough = 6 * matrix.entries > _DENSE_ENOUGH * matrix.n * matrix.width
     if not dense_enough or rows.size * matrix.width > max(_DENSE_COPY, matrix.entries):
         return sparse_row_gram(matrix, rows, scales)
     dense = dense_rows(matrix, rows)
@@ -82,41 +81,32 @@ class LocalRowSpace:
 
 
 class LocalColumns:
-    """`Columns`, given as the rows of ``transposed``, with the slope and curvature of each row."""
+    """`Columns`: the ``chosen`` rows of ``transposed``, with the data's slopes and curvature."""
 
-    def __init__(self, transposed: Matrix, slopes: Vector, curvature: Vector) -> None:
-        self._transposed, self._slopes, self._curvature = transposed, slopes, curvature
+    def __init__(
+        self, transposed: Matrix, chosen: NDArray[np.intp], slopes: Vector, curvature: Vector
+    ) -> None:
+        self._transposed, self._chosen = transposed, chosen
+        self._slopes, self._curvature = slopes, curvature
         self.entries = transposed.entries
+        if transposed.indices is not None:
+            self.entries = int(np.sum(transposed.starts[chosen + 1] - transposed.starts[chosen]))
 
     def hessian(self) -> Vector:
-        return row_gram(self._transposed, np.arange(self._transposed.n), self._curvature)
+        return row_gram(self._transposed, self._chosen, self._curvature)
 
-    @cached_property
-    def _diagonal(self) -> Vector:
-        return self._transposed.row_squares(self._curvature)
-
-    def descend(
-        self,
-        x: Vector,
-        ridge: Vector,
-        linear: Vector,
-        l1: Vector,
-        units: Vector,
-        target: float,
-        sweeps: int,
-        seed: int,
-    ) -> tuple[float, int]:
-        return descend_columns(
+    def descent(
+        self, x: Vector, ridge: Vector, linear: Vector, l1: Vector, units: Vector, seed: int
+    ) -> ColumnDescent:
+        return ColumnDescent(
             self._transposed,
+            self._chosen,
             self._curvature,
-            self._diagonal + ridge,
-            ridge,
-            linear,
             self._slopes,
             x,
+            ridge,
+            linear,
             l1,
             units,
-            target,
-            sweeps,
             seed,
         )

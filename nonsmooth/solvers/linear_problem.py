@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._dual import DualForm, Duals
+from .._kernels.penalty import conjugate, penalty
 from .._kernels.vectors import dot
 from .._result import Outcome, Status
 from .._run import Run
@@ -40,9 +41,7 @@ class LinearProblem:
         l2, l1, _ = run.split
         self.l2, self.l1 = (l2, l1) if form.factor == 1 else (l2 / form.factor, l1 / form.factor)
         self.has_l1 = bool(self.l1.any())
-        flat = np.flatnonzero(self.l2 == 0)
-        self.free, self._boxed = flat[self.l1[flat] == 0], flat[self.l1[flat] > 0]
-        self._flat = flat
+        self.free = np.flatnonzero((self.l2 == 0) & (self.l1 == 0))
         self._last_balanced = math.inf
         run.prove(0.0)  # The duals 0 are always feasible.
 
@@ -71,7 +70,7 @@ class LinearProblem:
         return np.repeat(np.where(squares > 0, squares, squares.max() or 1.0), self.sizes.K)
 
     def penalty(self, x: Vector) -> float:
-        return dot(self.l2 * x, x) / 2 + (dot(self.l1, np.abs(x)) if self.has_l1 else 0.0)
+        return penalty(x, self.l2, self.l1 if self.has_l1 else None)
 
     def offer(self, x: Vector, risk: float) -> float:
         """Tell the run of a point, and return its value."""
@@ -86,32 +85,31 @@ class LinearProblem:
         """
         bound, slack = self._bound(duals, x)
         hope = bound + slack
-        if self.free.size:
-            gap = abs(self.fun - hope)
-            due = gap <= self.tolerance or gap * _WORTH_BALANCING <= min(
-                self._last_balanced, self.fun
-            )
-            if not (due and self.provable):
-                return hope
+        gap = abs(self.fun - hope)
+        near = gap <= self.tolerance
+        if not self.free.size:
+            self.run.prove(self.form.factor * bound)
+        elif self.provable and (
+            near or _WORTH_BALANCING * gap <= min(self._last_balanced, self.fun)
+        ):
             self._last_balanced = gap
-            if (balanced := duals.balanced(self.free)) is None:
-                return hope
-            bound, _ = self._bound(balanced, x)
-            bound -= 2 * dot(np.abs(balanced.gradient[self.free]), np.abs(x[self.free]))
-        self.run.prove(self.form.factor * bound)
+            self._prove_balanced(duals.balanced(self.free, gentle=False), x)
+            if near and not self.run.certified and not self.form.smooth:
+                self._prove_balanced(duals.balanced(self.free, gentle=True), x)
         return hope
+
+    def _prove_balanced(self, duals: Duals | None, x: Vector) -> None:
+        if duals is not None:
+            rounding = dot(np.abs(duals.gradient[self.free]), np.abs(x[self.free]))
+            self.run.prove(self.form.factor * (self._bound(duals, x)[0] - 2 * rounding))
 
     def _bound(self, duals: Duals, x: Vector) -> tuple[float, float]:
         """Return the minimum of the duals' minorant plus the penalties, and its free part at x."""
-        v, scale = duals.gradient, 1.0
-        if self._boxed.size:  # Without an L2 weight, the slope must stay within the L1 weight.
-            scale /= max(1.0, float(np.max(np.abs(v[self._boxed]) / self.l1[self._boxed])))
-        excess = np.maximum(scale * np.abs(v) - self.l1, 0.0) if self.has_l1 else v
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            minimizer = excess / self.l2
-        minimizer[self._flat] = 0
-        value, conjugate = duals.value(scale), dot(excess, minimizer) / 2
-        bound = value - conjugate - _ROUNDING * (abs(value) + conjugate)
+        v = duals.gradient
+        # Without an L2 weight, the duals shrink until the slope is within the L1 weight.
+        fall, scale = conjugate(v, self.l2, self.l1 if self.has_l1 else None)
+        value = duals.value(scale)
+        bound = value - fall - _ROUNDING * (abs(value) + fall)
         return bound, scale * dot(v[self.free], x[self.free])
 
     def lift(self, x: Vector, risk: float) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from .._dual import BLAS_SPEEDUP, DualForm, NewtonPoint, Sizes
+from .._kernels.cholesky import factor_in_place, solve_factored
 from .._kernels.vectors import dot
 from .._run import Run
 from ..protocols import Vector
@@ -85,11 +86,10 @@ def cholesky(lower: Vector, ridge: Vector) -> Operator:
     diagonal = np.abs(lower.diagonal()) + ridge
     jitter = _JITTER
     while jitter < 1:
-        matrix = lower.copy()
+        matrix = np.array(lower, order="C")
         np.fill_diagonal(matrix, diagonal * (1 + jitter))
-        factor, failed = dpotrf(matrix.T, clean=False, overwrite_a=True)
-        if not failed:
-            return lambda r: dpotrs(factor, r)[0]
+        if factor_in_place(matrix):
+            return partial(solve_factored, matrix)
         jitter *= 1000
     return lambda r: r / diagonal
 

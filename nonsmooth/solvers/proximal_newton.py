@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .._dual import NewtonPoint
-from .._kernels.descent import descend_dense
+from .._dual import BLAS_SPEEDUP, NewtonPoint
+from .._kernels.descent import descend_dense, find_violations
 from .._kernels.select import first_root
 from .._kernels.vectors import dot, move
 from .._run import Solver
@@ -17,12 +17,23 @@ from ..protocols import Vector
 from .linear_problem import LinearProblem, Patience, stalled
 from .newton_system import DENSE_CAP, cholesky, newton_direction
 
-T = dict(log=0, force=0.1, first=100, dense=30, grow=2.0, sweeps=10)
+# A model is minimized until its worst violation is this share of the present one. On a dense
+# Hessian more digits cost almost nothing.
+_FORCING, _DENSE_FORCING = 0.1, 1e-3
+# A working set takes in at least so many zeros, or this multiple of the coordinates in use.
+_FEWEST_NEW, _GROWTH = 100, 2
+# The whole Hessian is formed from the start if it costs at most so many passes over the data.
+_CHEAP_HESSIAN = 30
+_UPDATE_SAVING = 4
+# Sweeps between looks at the clock, and the most for one model.
+_SWEEPS, _MOST_SWEEPS = 5, 1000
 # Keeps the model strictly convex, relative to the columns' squares.
 _DAMPING = 1e-12
 _MOST_ROUNDS = 50
 _BACKTRACKS = 40
 _PATIENCE = 20
+# Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
+_COSTLY_PASS = 100_000
 
 
 def proximal_newton(problem: LinearProblem) -> Solver:
@@ -35,11 +46,11 @@ def proximal_newton(problem: LinearProblem) -> Solver:
     damping = _DAMPING * problem.column_squares
     models = _Models(problem)
     patience = Patience()
+    run.finds_zeros = sizes.entries > _COSTLY_PASS
 
     while True:
         g = point.duals.gradient + l2 * x
-        violations = np.abs(np.where(x == 0, np.maximum(np.abs(g) - l1, 0), g + l1 * np.sign(x)))
-        violations *= units
+        violations = find_violations(g, x, l1, units)
         worst = float(violations.max())
         hope = problem.prove(point.duals, x)
         yield
@@ -50,7 +61,7 @@ def proximal_newton(problem: LinearProblem) -> Solver:
 
         ridge = damping * min(value, 1.0)
         if problem.has_l1:
-            p = models.step(point, x, g, ridge, violations, units, T["force"] * worst)
+            p = models.step(point, x, g, ridge, violations, units)
         else:
             p = newton_direction(run, form, point, 1.0, l2 + ridge, g)
         promised = dot(g, p) + dot(l1, np.abs(x + p) - np.abs(x))
@@ -69,14 +80,15 @@ def proximal_newton(problem: LinearProblem) -> Solver:
 
 
 class _Models:
-    """Minimizes the quadratic models: on a dense Hessian or on columns, as work suggests."""
+    """Minimizes the quadratic models: on columns, or on a dense Hessian once that is cheaper."""
 
     def __init__(self, problem: LinearProblem) -> None:
         self._problem = problem
         sizes = problem.sizes
-        cheap = sizes.gram_work(sizes.n) + sizes.dim**3 / 50 <= T["dense"] * sizes.entries
-        self._whole = not problem.form.local or (cheap and sizes.dim <= DENSE_CAP)
-        self._columns = np.empty(0, dtype=np.intp)
+        self._whole_work = math.inf
+        if sizes.dim <= DENSE_CAP:
+            self._whole_work = sizes.gram_work(sizes.n) + sizes.dim**3 / BLAS_SPEEDUP
+        self._whole = not problem.form.local or self._whole_work <= _CHEAP_HESSIAN * sizes.entries
         self._dense = False
 
     def step(
@@ -84,63 +96,50 @@ class _Models:
         point: NewtonPoint,
         x: Vector,
         g: Vector,
-        ridge: Vector,
+        damping: Vector,
         violations: Vector,
         units: Vector,
-        target: float,
     ) -> Vector:
-        problem = self._problem
+        problem, worst = self._problem, float(violations.max())
+        # The gap falls with the worst violation, so the last model is solved just far enough.
+        needed = problem.tolerance / (2 * problem.gap or 1.0)
+        target = worst * (min(needed, 0.5) if needed > _FORCING / 3 else _FORCING)
+        ridge, l1 = problem.l2 + damping, problem.l1
         if self._whole:
-            return (
-                _solve_dense(
-                    point.hessian(), problem.l2 + ridge, g, x, problem.l1, units, target * 1e-2
-                )
-                - x
-            )
-        self._columns = W = self._working_set(x, violations)
-        columns = point.columns(W)
-        y, l1, ridges, p = x[W], problem.l1[W], (problem.l2 + ridge)[W], np.zeros_like(x)
-        dense_work = (
-            W.size**2 * min(columns.entries / W.size / 2, problem.sizes.n / 50) + W.size**3 / 50
-        )
+            return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
+        W = self._working_set(x, violations)
+        columns, p = point.columns(W), np.zeros_like(x)
+        y, ridge, l1, units = x[W], ridge[W], l1[W], units[W]
+        pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
+        dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
+        descent = columns.descent(y, ridge, -damping[W] * y, l1, units, problem.run.options.seed)
         work = 0
-        while not (self._dense and W.size <= DENSE_CAP):
-            worst, spent = columns.descend(
-                y,
-                ridges,
-                -(ridge * x)[W],
-                l1,
-                units[W],
-                target,
-                T["sweeps"],
-                problem.run.options.seed + work,
-            )
-            work += spent
-            problem.run.spend(0)
-            self._dense = work > dense_work
-            if not worst > target or work > 1000 * columns.entries:
+        for _ in range(_MOST_SWEEPS // _SWEEPS):
+            if self._dense and W.size <= DENSE_CAP:
+                y = _solve_dense(
+                    columns.hessian(), ridge, g[W], x[W], l1, units, _DENSE_FORCING * worst
+                )
                 break
-        else:
-            y = _solve_dense(columns.hessian(), ridges, g[W], x[W], l1, units[W], target * 1e-2)
-        if T["log"]:
-            print("   W", W.size, columns.entries, "sweeps", work / columns.entries, self._dense)
-        sizes = problem.sizes
-        self._whole = self._dense and sizes.dim <= DENSE_CAP and 2 * columns.entries > sizes.entries
+            left, spent = descent.descend(target, _SWEEPS)
+            problem.run.spend(0)
+            work += spent
+            self._dense = work > dense_work
+            # The whole Hessian is dear only at first: later it is updated from few rows.
+            self._whole = work > self._whole_work / _UPDATE_SAVING
+            if self._whole or not left > target:
+                break
         p[W] = y - x[W]
         return p
 
     def _working_set(self, x: Vector, violations: Vector) -> NDArray[np.intp]:
-        """The coordinates in use, and the zeros that most want to move."""
+        """Return the coordinates in use, and the zeros that most want to move."""
         used = (x != 0) | (self._problem.l1 == 0)
         waiting = np.flatnonzero((violations > 0) & ~used)
-        room = max(int(T["grow"] * np.count_nonzero(used)), T["first"])
+        room = max(_GROWTH * int(np.count_nonzero(used)), _FEWEST_NEW, self._problem.sizes.n // 20)
         if waiting.size > room:
             waiting = waiting[np.argpartition(violations[waiting], -room)[-room:]]
         used[waiting] = True
-        needed = np.flatnonzero(used)
-        # Gathering columns costs a pass over the data, so a set that still serves is kept.
-        serves = np.count_nonzero(used[self._columns]) == needed.size
-        return self._columns if serves and self._columns.size <= 2 * needed.size else needed
+        return np.flatnonzero(used)
 
 
 def _solve_dense(
@@ -165,6 +164,4 @@ def _solve_dense(
         step = first_root(0.0, dot(slopes, p[S]), dot(p, Hp), steps, jumps)
         if math.isfinite(step):
             x, g = move(x, p, step), g + step * Hp
-    if T["log"]:
-        print("   rounds", _)
     return x

@@ -10,7 +10,7 @@ from ..protocols import Vector
 
 # From this length on, products wait for memory, so vectors are kept in float32 (sums stay in
 # float64) and shared among threads. Rounding a step changes the metric, not the answer.
-_LONG = 1 << 16
+LONG = 1 << 16
 _MAX_CHUNKS = 16
 
 
@@ -19,9 +19,9 @@ class Stack:
 
     def __init__(self, dim: int, capacity: int) -> None:
         self._capacity = capacity
-        dtype = np.float32 if dim >= _LONG else np.float64
+        dtype = np.float32 if dim >= LONG else np.float64
         self._rows = np.empty((min(capacity, 64), dim), dtype=dtype)
-        count = min(max(2 * (dim // _LONG), 1), _MAX_CHUNKS)
+        count = min(max(2 * (dim // LONG), 1), _MAX_CHUNKS)
         self._chunks = [(dim * i // count, dim * (i + 1) // count) for i in range(count)]
 
     def store(self, row: int, vector: Vector, scale: float) -> Vector:

@@ -113,6 +113,9 @@ def judge(
     share = min(max(run.options.tol, ROUNDING), _TINY)
     least = min(allowed / share / steepness, 1e100) if steepness > 0 else 0.0
     radius = wide = np.maximum(extent(run, x), least)
+    if (intercepts := getattr(run.objective, "unpenalized", None)) is not None:
+        # An intercept moves scores one for one, however small large features make the rest of x.
+        radius = wide = np.maximum(wide, intercepts)
     if least and abs(value) <= min(run.options.atol, share * (run.start_value - value)):
         # A long descent does not end this close to 0 by chance, and a flat minimum there would
         # need the square of atol to pass in the whole box.

@@ -20,6 +20,7 @@ from .face import Face
 from .metric import DENSE_LIMIT, Identity, Metric
 from .minorant import ROUNDING, Minorant
 from .separable import Separable
+from .stack import LONG
 from .stationarity import allowance, crawl, judge
 from .stepper import Stepper
 from .trail import Neighbourhood
@@ -31,6 +32,11 @@ _DIRECTION_MAXITER = 500
 _MIN_CURVATURE = 1e-8
 # A first step that ends on a nearby kink says little of the scale, so B0 keeps this share.
 _LEAST_SCALE = 1e-2
+# A direction that took more iterations than this runs along several kinks. Then y holds their
+# jumps, which the model has exactly, and would spoil the metric.
+_CROWDED = 2
+# On a long x the bound costs a good part of an iteration, so it is raised only this often.
+_LONG_BOUND_INTERVAL = 10
 
 
 class Pace(NamedTuple):
@@ -82,8 +88,14 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
     while True:
         if face:
             face.hold(point.x, g)
-        direction = descent_direction(run, oracle, g, face or metric, epsilon, k_max)
-        minorant.add(point, direction.aggregate, oracle.error)
+        # At 0 every row of a multiclass loss is a tie, and on a long x any descent must do.
+        hasty = fresh and run.dim > LONG and options.direction_tol is None
+        tol = math.inf if hasty else epsilon
+        before = run.counts.ndir
+        direction = descent_direction(run, oracle, g, face or metric, tol, k_max)
+        crowded = exact and not fresh and run.counts.ndir - before > _CROWDED
+        if run.dim <= LONG or run.counts.nit % _LONG_BOUND_INTERVAL == 0 or not direction.slope < 0:
+            minorant.add(point, direction.aggregate, oracle.error)
         if run.certified:
             return Outcome(Status.CONVERGED, "")
         # An exact search ends by itself, and is spared these passes over a long x.
@@ -119,7 +131,8 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         _check_cuts(run, oracle, new, g_new, first, last)
         if fresh and not exact and 0 < (scale := dot(s, y) / (dot(y, y) or math.inf)) < math.inf:
             metric.reset(max(scale, _LEAST_SCALE * line.initial_step))
-        _update(metric, s, y, h)
+        if not crowded:
+            _update(metric, s, y, h)
         trail.append(stepper.cut(step, p))
         point, oracle, g, fresh = new, Neighbourhood(new), g_new, False
         yield

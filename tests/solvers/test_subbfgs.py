@@ -192,8 +192,9 @@ def test_subgd_creeps_on_the_five_planes():
     assert_allclose(path[:3], [[-1, 3], [1 / 3, 1], [-1 / 9, 1 / 3]])
     assert_allclose(path[14], 0, atol=1e-5)
     assert not result.success
-    result, _ = trace(FIVE_PLANES, [3, 9], "subgd")  # Rounding may yet free it.
-    assert not result.success or result.fun == pytest.approx(-100)
+    result, _ = trace(FIVE_PLANES, [3, 9], "subgd")
+    assert result.status == Status.STALLED
+    assert_allclose(result.x, 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["subbfgs", "sublbfgs"])
