@@ -12,7 +12,7 @@ from libc.math cimport copysign, fabs, sqrt
 
 from .matrix cimport (Design, Matrix, Row, check_indices, column_at, prefetch_row, require,
                       row_dot, row_of)
-from .simd cimport axpy_double
+from .simd cimport axpy_double, sparse_weighted_add
 from .sweeps cimport shuffle, soft
 
 
@@ -54,7 +54,7 @@ def descend_dense(const double[:, ::1] H, double[::1] gradient, double[::1] x,
 
 # As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
 # their squared moves fall to CALM of that.
-cdef double HOT = 2, CALM = 0.05
+cdef double HOT = 3, CALM = 0.1
 
 
 @cython.final
@@ -156,6 +156,5 @@ cdef class ColumnDescent:
             for i in range(row.size):
                 slopes[i] += change * row.values[i] * curvature[i]
         else:
-            for i in range(row.size):
-                slopes[row.indices[i]] += change * row.values[i] * curvature[row.indices[i]]
+            sparse_weighted_add(change, row.values, row.indices, row.size, curvature, slopes)
         return violation

@@ -49,11 +49,38 @@ static inline double sparse_dot(const double *values, const int *indices, Py_ssi
                                 Py_ssize_t n, const double *w) {
   double even = 0, odd = 0;
   Py_ssize_t j = 0;
+  if (n >= 512) { /* A long row streams from memory, and needs more sums in flight. */
+    double third = 0, fourth = 0;
+    for (; j + 4 <= n; j += 4, indices += 4 * gap) {
+      PREFETCH(values + j + 128);
+      PREFETCH(indices + 256);
+      even += values[j] * w[indices[0]];
+      odd += values[j + 1] * w[indices[gap]];
+      third += values[j + 2] * w[indices[2 * gap]];
+      fourth += values[j + 3] * w[indices[3 * gap]];
+    }
+    even += third;
+    odd += fourth;
+  }
   for (; j + 2 <= n; j += 2, indices += 2 * gap) {
     even += values[j] * w[indices[0]];
     odd += values[j + 1] * w[indices[gap]];
   }
   return (j < n ? even + values[j] * w[indices[0]] : even) + odd;
+}
+
+/* out += c * row * weights, for a row whose indices are distinct and next to each other. */
+WIDE void sparse_weighted_add(double c, const double *__restrict values,
+                              const int *__restrict indices, Py_ssize_t n,
+                              const double *__restrict weights, double *__restrict out) {
+  Py_ssize_t j = 0;
+  for (; j + 4 <= n; j += 4) {
+    double sums[4];
+    for (int k = 0; k < 4; k++)
+      sums[k] = out[indices[j + k]] + c * values[j + k] * weights[indices[j + k]];
+    for (int k = 0; k < 4; k++) out[indices[j + k]] = sums[k];
+  }
+  for (; j < n; j++) out[indices[j]] += c * values[j] * weights[indices[j]];
 }
 
 #if defined(__GNUC__)

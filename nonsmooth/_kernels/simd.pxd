@@ -13,3 +13,5 @@ cdef extern from "simd.h" nogil:
     void PREFETCH(const void* address)
     void sparse_update(const double* values, const int* indices, Py_ssize_t gap, Py_ssize_t n,
                        const double* changes, Py_ssize_t K, double* W)
+    void sparse_weighted_add(double c, const double* values, const int* indices, Py_ssize_t n,
+                             const double* weights, double* out)
