@@ -194,6 +194,9 @@ class DualForm(Protocol):
     def ascent_metric(self, l2: Vector, ridge: float) -> Vector:
         """Raise the columns' L2 weights to where sweeps converge fast: to ``ridge`` stiffnesses."""
 
+    def drop_columns(self) -> None:
+        """Free the copy of the data that `NewtonPoint.columns` has made."""
+
     def point(self, x: Vector, sigma: float = 1.0) -> NewtonPoint:
         """Return the point with zero multipliers."""
 

@@ -1,6 +1,7 @@
 """Every Python block of the README and the docs runs, a page's blocks in order."""
 
 import re
+import runpy
 import sys
 import textwrap
 import types
@@ -67,3 +68,11 @@ def test_relative_links_resolve(page):
 def test_blocks_are_found_with_their_line_numbers():
     text = "a\n```python\nx = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  y = 2\n  ```\n"
     assert list(blocks(text)) == ["\n\nx = 1\n", "\n" * 9 + "y = 2\n"]
+
+
+def test_the_readme_script_prints_a_certified_fit(capsys):
+    pytest.importorskip("sklearn")
+    assert runpy.run_path(str(ROOT / "docs" / "example.py"))["result"].certified
+    printed = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
+    assert float(printed["gap"]) <= 1e-6 * float(printed["value"])
+    assert float(printed["accuracy"]) > 0.95

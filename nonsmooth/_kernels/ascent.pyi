@@ -7,7 +7,6 @@ from .matrix import Matrix
 from .pairs import PairRows
 
 class Ascent:
-    live: int
     keep: float
     drift: float
     def __init__(

@@ -49,7 +49,7 @@ cdef class Ascent:
     cdef int[:, ::1] classes  # A row's count of true labels, of all live labels, then these.
     cdef unsigned long long seed
     cdef double gap, squares, moves
-    cdef readonly Py_ssize_t live
+    cdef Py_ssize_t live
     cdef public double keep  # A dual rests when the scores are further than this from moving it.
     cdef public double drift  # How far scores are expected to move before the next screening.
 

@@ -22,22 +22,22 @@
 #define PREFETCH(address) ((void)0)
 #endif
 
-#define DEFINE_LOOPS(T)                                                                     \
-  WIDE double dot_##T(const T *__restrict a, const double *__restrict b, Py_ssize_t n) {     \
-    double sum = 0;                                                                         \
-    Py_ssize_t i = 0;                                                                        \
-    if (n >= 16) {                                                                          \
-      double lanes[16] = {0};                                                               \
-      for (; i + 16 <= n; i += 16)                                                          \
-        for (int k = 0; k < 16; k++) lanes[k] += a[i + k] * b[i + k];                       \
-      for (int k = 0; k < 4; k++)                                                           \
-        sum += (lanes[k] + lanes[k + 4]) + (lanes[k + 8] + lanes[k + 12]);                  \
-    }                                                                                       \
-    for (; i < n; i++) sum += a[i] * b[i];                                                  \
-    return sum;                                                                             \
-  }                                                                                         \
-  WIDE void axpy_##T(double c, const T *__restrict a, double *__restrict out, Py_ssize_t n) { \
-    for (Py_ssize_t i = 0; i < n; i++) out[i] += c * a[i];                                   \
+#define DEFINE_LOOPS(T)                                                                           \
+  WIDE double dot_##T(const T *__restrict a, const double *__restrict b, Py_ssize_t n) {          \
+    double sum = 0;                                                                               \
+    Py_ssize_t i = 0;                                                                             \
+    if (n >= 16) {                                                                                \
+      double lanes[16] = {0};                                                                     \
+      for (; i + 16 <= n; i += 16)                                                                \
+        for (int k = 0; k < 16; k++) lanes[k] += a[i + k] * b[i + k];                             \
+      for (int k = 0; k < 4; k++)                                                                 \
+        sum += (lanes[k] + lanes[k + 4]) + (lanes[k + 8] + lanes[k + 12]);                        \
+    }                                                                                             \
+    for (; i < n; i++) sum += a[i] * b[i];                                                        \
+    return sum;                                                                                   \
+  }                                                                                               \
+  WIDE void axpy_##T(double c, const T *__restrict a, double *__restrict out, Py_ssize_t n) {     \
+    for (Py_ssize_t i = 0; i < n; i++) out[i] += c * a[i];                                        \
   }
 
 DEFINE_LOOPS(double)
@@ -88,17 +88,17 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* Scores of 4 * QUADS columns from k on, summed in registers. Where fewer are left, the last
  * four overlap those before them. */
-#define SCORE_QUADS(QUADS)                                                                  \
-  {                                                                                         \
-    Quad sums[QUADS] = {{0}};                                                               \
-    Py_ssize_t last = k + 4 * QUADS <= K ? 4 * (QUADS - 1) : K - 4 - k;                      \
-    for (Py_ssize_t j = 0; j < n; j++) {                                                     \
-      const double *w = W + indices[j * gap] * K + k;                                       \
-      for (int q = 0; q < QUADS; q++)                                                       \
-        sums[q] += values[j] * *(const Quad *)(w + (q < QUADS - 1 ? 4 * q : last));         \
-    }                                                                                       \
+#define SCORE_QUADS(QUADS)                                                                        \
+  {                                                                                               \
+    Quad sums[QUADS] = {{0}};                                                                     \
+    Py_ssize_t last = k + 4 * QUADS <= K ? 4 * (QUADS - 1) : K - 4 - k;                           \
+    for (Py_ssize_t j = 0; j < n; j++) {                                                          \
+      const double *w = W + indices[j * gap] * K + k;                                             \
+      for (int q = 0; q < QUADS; q++)                                                             \
+        sums[q] += values[j] * *(const Quad *)(w + (q < QUADS - 1 ? 4 * q : last));               \
+    }                                                                                             \
     for (int q = 0; q < QUADS; q++) *(Quad *)(out + k + (q < QUADS - 1 ? 4 * q : last)) = sums[q]; \
-    k += 4 * QUADS;                                                                         \
+    k += 4 * QUADS;                                                                               \
   }
 #endif
 
@@ -166,15 +166,15 @@ WIDE Py_ssize_t count_beyond(const double *values, Py_ssize_t n, double limit) {
 }
 
 /* Returns how many of n indices lie outside [0, d), and counts those that do not rise. */
-#define DEFINE_SCAN(T, NAME)                                                                \
-  WIDE Py_ssize_t scan_##NAME(const T *indices, Py_ssize_t n, T d, Py_ssize_t *falls) {        \
-    Py_ssize_t outside = n > 0 && (indices[0] < 0 || indices[0] >= d), count = 0;            \
-    for (Py_ssize_t i = 1; i < n; i++) {                                                     \
-      outside += (indices[i] < 0) | (indices[i] >= d);                                      \
-      count += indices[i] <= indices[i - 1];                                                \
-    }                                                                                       \
-    *falls = count;                                                                         \
-    return outside;                                                                         \
+#define DEFINE_SCAN(T, NAME)                                                                      \
+  WIDE Py_ssize_t scan_##NAME(const T *indices, Py_ssize_t n, T d, Py_ssize_t *falls) {           \
+    Py_ssize_t outside = n > 0 && (indices[0] < 0 || indices[0] >= d), count = 0;                 \
+    for (Py_ssize_t i = 1; i < n; i++) {                                                          \
+      outside += (indices[i] < 0) | (indices[i] >= d);                                            \
+      count += indices[i] <= indices[i - 1];                                                      \
+    }                                                                                             \
+    *falls = count;                                                                               \
+    return outside;                                                                               \
   }
 
 DEFINE_SCAN(int, narrow)

@@ -65,6 +65,9 @@ class LinearDualForm:
     def _transposed(self) -> Matrix:
         return transpose(self.layout.blocks.ask(lambda b: b.matrix, work=0), parallel_map)
 
+    def drop_columns(self) -> None:
+        self.__dict__.pop("_transposed", None)
+
     def transposed(self, columns: NDArray[np.intp]) -> tuple[Matrix, NDArray[np.intp]]:
         """Return a matrix with the given columns among its rows, and where they are."""
         matrix = self.whole.matrix

@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg.blas import dsymv, dsyr2
-from scipy.linalg.lapack import dtrtri
 
 from .._kernels.vectors import dot
 from ..protocols import Vector
@@ -80,7 +79,7 @@ class LimitedBFGS:
     def reset(self, scale: float = 1.0) -> None:
         self._gamma = scale
         self._rows = np.empty(0, dtype=np.intp)  # The rows of s, oldest first.
-        self._R = self._YY = self._R_inverse = np.empty((0, 0))
+        self._YY = self._R_inverse = np.empty((0, 0))
 
     def apply(self, g: Vector) -> Vector:
         rows, gamma = self._rows, self._gamma
@@ -89,7 +88,7 @@ class LimitedBFGS:
         products = self._pairs.products(g, 2 * rows.size)
         u = self._R_inverse @ products[rows]
         weights = np.empty_like(products)
-        inner = self._R.diagonal() * u + gamma * (self._YY @ u - products[rows + 1])
+        inner = u / self._R_inverse.diagonal() + gamma * (self._YY @ u - products[rows + 1])
         weights[rows] = inner @ self._R_inverse
         weights[rows + 1] = -gamma * u
         return self._pairs.combine(weights, gamma, g)
@@ -102,13 +101,16 @@ class LimitedBFGS:
         scale = 1 / math.sqrt(dot(s, y))
         self._pairs.store(row, s, scale)
         products = self._pairs.products(self._pairs.store(row + 1, y, scale), 2 * rows.size)
-        R, YY = np.zeros((2, rows.size, rows.size))
-        R[:-1, :-1], YY[:-1, :-1] = self._R[dropped:, dropped:], self._YY[dropped:, dropped:]
-        R[:, -1] = products[rows]
-        YY[:, -1] = YY[-1] = products[rows + 1]
-        if not (R[-1, -1] > 0 and np.isfinite(products).all()):  # Lost to rounding.
+        sy, yy = products[rows], products[rows + 1]
+        if not (sy[-1] > 0 and np.isfinite(products).all()):  # Lost to rounding.
             self.reset(self._gamma)
             return
-        self._R, self._YY, self._R_inverse = R, YY, dtrtri(R)[0]
+        # R is the upper triangle of S.T @ Y, so its inverse loses and gains a step as R does.
+        inverse, YY = np.zeros((2, rows.size, rows.size))
+        inverse[:-1, :-1] = self._R_inverse[dropped:, dropped:]
+        inverse[:, -1] = np.append(-inverse[:-1, :-1] @ sy[:-1], 1.0) / sy[-1]
+        YY[:-1, :-1] = self._YY[dropped:, dropped:]
+        YY[:, -1] = YY[-1] = yy
+        self._R_inverse, self._YY = inverse, YY
         if self._rescale:
-            self._gamma = dot(s, s) * scale**2 if self._bold else R[-1, -1] / YY[-1, -1]
+            self._gamma = dot(s, s) * scale**2 if self._bold else sy[-1] / yy[-1]

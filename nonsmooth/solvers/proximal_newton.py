@@ -128,6 +128,8 @@ class _Models:
             self._whole = work > self._whole_work / _UPDATE_SAVING
             if self._whole or not left > target:
                 break
+        if self._whole:
+            problem.form.drop_columns()
         p[W] = y - x[W]
         return p
 
