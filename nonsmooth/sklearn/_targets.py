@@ -30,7 +30,7 @@ def single_labels(X: Any, y: Any, weights: Vector, class_weight: Any) -> tuple[A
     check_classification_targets(classes[:2])
     if classes.dtype.kind == "f" and (classes % 1).any():
         check_classification_targets(classes)
-    codes = (y == classes[1]).view(np.int8) if classes.size == 2 else np.searchsorted(classes, y)
+    codes = (y == classes[1]).astype("i1") if classes.size == 2 else np.searchsorted(classes, y)
     X, codes, weights = merge_rows(X, codes, weights, classes=True)
     totals = np.bincount(codes, weights, classes.size).astype(np.float64)
     if class_weight is not None:
