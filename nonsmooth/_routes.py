@@ -24,6 +24,8 @@ from .solvers.trail import new_trail
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
 _IMPATIENT = Pace(5, 3e-2)
+# From this size on a step costs more than a pass over the data, so it ends when its memory is full.
+_HUGE_SIZE = 1_000_000
 # `auto` keeps a dense metric up to this size (32 MB). Only that learns many kinks at once.
 _DENSE_SIZE = 2000
 # From this size on, rewriting a dense metric waits for memory.
@@ -56,7 +58,8 @@ def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
         return (yield from _alone(run, _metric(name, run)))
     if not _is_linear(run):
         return (yield from _in_turns(name, run, brisk=brisk))
-    outcome = yield from subbfgs(run, _metric(name, run), _IMPATIENT)
+    pace = _IMPATIENT._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _IMPATIENT
+    outcome = yield from subbfgs(run, _metric(name, run), pace)
     if run.certified or outcome.status not in (Status.STALLED, Status.CONVERGED):
         return outcome
     return (yield from _linear_finish(run))
