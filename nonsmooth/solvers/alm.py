@@ -21,7 +21,8 @@ from .linear_problem import LinearProblem, Patience, stalled
 from .newton_system import newton_direction
 
 # The first sigma, over a typical residual. From 0 it puts every row of a hinge on its curved
-# part, so that the first step is a least-squares fit. A warm start can afford a narrower one.
+# part, so that the first step is a least-squares fit. Only a start that comes with multipliers
+# can afford a narrower one: a good x alone would crawl on weakly regularized data.
 _COLD, _WARM = 0.5, 4.0
 # Newton steps are quick only near the last solution, so sigma grows gently, unless two sufficed.
 _GROWTH, _FAST_GROWTH = 2.0, 4.0
@@ -66,7 +67,7 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
     x = run.x
     run.spend()
     size = form.residual_size(x) or 1.0
-    sigma = (_WARM if x.any() else _COLD) / size
+    sigma = (_WARM if ascent else _COLD) / size
     most = _SIGMA_RANGE * sigma
     if ascent:  # With good multipliers, the rows' residuals are about as small as the gap.
         sigma *= max(math.sqrt(problem.fun / (problem.gap or problem.fun or 1.0)) / _WARM, 1.0)
