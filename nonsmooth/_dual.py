@@ -60,11 +60,11 @@ class Duals(Protocol):
     def value(self, scale: float = 1.0) -> float:
         """Return minus the cost of the duals times ``scale``, which is at most 1."""
 
-    def balanced(self, free: NDArray[np.intp], *, gentle: bool) -> Duals | None:
-        """Return nearby duals whose gradient is 0, up to rounding, in these coordinates.
+    def balanced(self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool) -> Duals | None:
+        """Return nearby duals whose gradient in these coordinates is ``slopes``, or a share of it.
 
-        If ``gentle``, the duals with room to move take the change. That costs the bound almost
-        nothing, but works only for a change that is small enough.
+        That holds up to rounding. If ``gentle``, the duals with room to move take the change,
+        which costs the bound almost nothing, but works only for a change that is small enough.
         """
 
 
@@ -177,12 +177,16 @@ class DualForm(Protocol):
     factor: float
     sizes: Sizes
     smooth: bool
+    piecewise: bool  # Piecewise linear or quadratic.
     local: bool
 
     def risk(self, x: Vector) -> float: ...
 
-    def residual_size(self, x: Vector) -> float:
-        """Return a typical distance of scores from their kinks."""
+    def residual_size(self, x: Vector, cost: float) -> float:
+        """Return a typical distance of scores from their kinks, or one that costs ``cost``.
+
+        Of the two it is the larger.
+        """
 
     def column_squares(self) -> Vector:
         """Return the weighted sum of squares of each column, shape (width,)."""

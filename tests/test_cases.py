@@ -150,6 +150,13 @@ def test_l1_with_hinge(method):
     solve(objective, method=method, value=0.1, x=[1, 0], atol=1e-5)
 
 
+@pytest.mark.parametrize("x0", [[1 + 1e-15, 0], [0.9, 0.2 + 1e-15]])
+def test_alm_from_a_start_with_every_row_on_its_kink(x0):
+    objective = BinaryHinge([[1, 0.5], [-1, -0.5]], [1, -1]) + L1(0.1)
+    result = minimize(objective, x0, method="alm")
+    assert result.certified and result.fun == pytest.approx(0.1)
+
+
 @methods(ON_HINGES)
 def test_sample_weights(method):
     for loss in (

@@ -28,6 +28,9 @@ _GRAM_ROWS = 1000
 _SAMPLE = 100
 # A warm start gives full duals to rows further from their kink than this share of a typical one.
 _WARM_WIDTH = 0.05
+# On wide data, steps this much longer than exact shorten the slow last digits. They would upset
+# the momentum that tall data and L1 terms need, and do not help with several classes.
+_RELAXATION = 1.5
 
 
 class LinearAscent:
@@ -55,6 +58,8 @@ class LinearAscent:
             else:
                 norms = form.row_squares * inverse[0] + matrix.intercept * inverse[-1]
         norms = np.maximum(norms, _SHORTEST * (norms.max() or 1.0))
+        if sizes.K == 1 and sizes.n <= sizes.width and not (self._gram or has_l1):
+            norms /= _RELAXATION
         self._by_class = self._matrix.indices is None
         self._W = self._arrange(np.zeros(inverse.size * sizes.K))
         self._U = self._W.copy() if self._general else None

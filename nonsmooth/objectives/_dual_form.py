@@ -38,6 +38,7 @@ class LinearDualForm:
     def __init__(self, layout: Layout, factor: float) -> None:
         self.layout, self.factor = layout, factor
         self.sizes, self.smooth, self.local = layout.sizes, layout.smooth, layout.whole is not None
+        self.piecewise = layout.piecewise
 
     @property
     def whole(self) -> Block:
@@ -80,9 +81,9 @@ class LinearDualForm:
     def risk(self, x: Vector) -> float:
         return LinearOracle.at(self.layout, x).value
 
-    def residual_size(self, x: Vector) -> float:
+    def residual_size(self, x: Vector, cost: float) -> float:
         parts = self.layout.blocks.ask(_residual_size, x, work=self.sizes.product_work)
-        return sum(size for size, _ in parts) / sum(weight for _, weight in parts)
+        return max(sum(size for size, _ in parts), cost) / sum(weight for _, weight in parts)
 
     def column_squares(self) -> Vector:
         sizes = self.sizes

@@ -109,8 +109,10 @@ class LinearDuals:
     def value(self, scale: float = 1.0) -> float:
         return sum(self._blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
 
-    def balanced(self, free: NDArray[np.intp], *, gentle: bool) -> LinearDuals | None:
-        """Scale each row's duals by the factor nearest 1 that cancels the free coordinates.
+    def balanced(
+        self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool
+    ) -> LinearDuals | None:
+        """Scale each row's duals by the factor nearest 1 that gives ``free`` these slopes.
 
         Dual sets hold 0 and are convex, so scaling down stays feasible whatever the loss. In
         the end all rows shrink by what the most overdrawn one needs.
@@ -128,7 +130,7 @@ class LinearDuals:
             totals, sizes, usages = zip(
                 *blocks.ask(BlockDuals.imbalance, free, work=work), strict=True
             )
-            total = sum(totals)
+            total = sum(totals) - slopes
             if (np.abs(total) <= _CANCELLED * sum(sizes)).all():
                 shrunk = blocks.then(BlockDuals.shrunk, 1 / max(1.0, *usages))
                 return LinearDuals(self._sizes, shrunk)

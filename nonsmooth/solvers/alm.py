@@ -21,9 +21,9 @@ from .linear_problem import LinearProblem, Patience, stalled
 from .newton_system import newton_direction
 
 # The first sigma, over a typical residual. From 0 it puts every row of a hinge on its curved
-# part, so that the first step is a least-squares fit. Only a start that comes with multipliers
-# can afford a narrower one: a good x alone would crawl on weakly regularized data.
-_COLD, _WARM = 0.5, 4.0
+# part, so that the first step is a least-squares fit. A start that comes with multipliers can
+# afford a narrower one. So can a good x alone, but a poor one would crawl.
+_COLD, _WARM, _NEAR = 0.5, 4.0, 16.0
 # Newton steps are quick only near the last solution, so sigma grows gently, unless two sufficed.
 _GROWTH, _FAST_GROWTH = 2.0, 4.0
 # Past this many times the first sigma, the smoothing is narrower than the scores' rounding.
@@ -38,8 +38,8 @@ _INVISIBLE, _MOST_INVISIBLE = 1e-15, 3
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-15, 1e-2
 # An L1 kink is this many times narrower than a row's, which spares rounds and costs no steps.
 _L1_SHARPNESS = 10.0
-# Rounds without a narrower gap, after which the run has stalled.
-_PATIENCE = 10
+# Rounds without a narrower gap, after which the run has stalled, and between dearer proofs.
+_PATIENCE, _INSIST = 10, 3
 # A step is taken when the slope has shrunk to this share.
 _LEVEL = 0.1
 _SEARCH_TRIALS = 60
@@ -66,9 +66,13 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
     run, form, l2 = problem.run, problem.form, problem.l2
     x = run.x
     run.spend()
-    size = form.residual_size(x) or 1.0
+    # Rows that all start on their kinks may yet move as far as the penalty can pay for.
+    size = form.residual_size(x, problem.penalty(x)) or 1.0
     sigma = (_WARM if ascent else _COLD) / size
     most = _SIGMA_RANGE * sigma
+    on_trial = not ascent and bool(x.any())
+    if on_trial:
+        sigma = _NEAR / size
     if ascent:  # With good multipliers, the rows' residuals are about as small as the gap.
         sigma *= max(math.sqrt(problem.fun / (problem.gap or problem.fun or 1.0)) / _WARM, 1.0)
     point = ascent.augmented(x, sigma) if ascent else form.point(x, sigma)
@@ -92,6 +96,13 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
         closing = gap <= problem.tolerance / 2
         p = newton_direction(run, form, point, sigma, ridge, g)
         decrement = -dot(g, p)
+        if on_trial:
+            on_trial = False
+            if decrement > problem.fun:  # The model promises more than there is, so x is not near.
+                run.spend()
+                sigma = _COLD / size
+                point = form.point(x, sigma)
+                continue
         invisible += not decrement > _INVISIBLE * problem.fun
         spent = not decrement > 0 or invisible > _MOST_INVISIBLE or steps >= _MOST_STEPS
         solved = decrement <= _SOLVED * change
@@ -110,6 +121,10 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
                 return outcome
         if spent or (solved and not (closing and steps < _MOST_STEPS / 10)):
             waited = patience.waited(abs(problem.fun - hope), problem.gap)
+            if closing and waited % _INSIST == _INSIST - 1:
+                problem.insist(duals)
+                if run.certified:
+                    yield
             if waited >= _PATIENCE and (closing or sigma >= most or waited >= 10 * _PATIENCE):
                 return stalled("the augmented Lagrangian")
             if kinks:

@@ -6,6 +6,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._dual import DualForm, Duals
 from .._kernels.penalty import conjugate, penalty
@@ -83,8 +84,9 @@ class LinearProblem:
 
         Return what they would prove if ``x`` were right in the unpenalized coordinates.
         """
-        bound, slack = self._bound(duals, x)
-        hope = bound + slack
+        v = duals.gradient
+        bound, scale = self._bound(duals, v)
+        hope = bound + scale * dot(v[self.free], x[self.free])
         gap = abs(self.fun - hope)
         near = gap <= self.tolerance
         if not self.free.size:
@@ -93,24 +95,41 @@ class LinearProblem:
             near or _WORTH_BALANCING * gap <= min(self._last_balanced, self.fun)
         ):
             self._last_balanced = gap
-            self._prove_balanced(duals.balanced(self.free, gentle=False), x)
-            if near and not self.run.certified and not self.form.smooth:
-                self._prove_balanced(duals.balanced(self.free, gentle=True), x)
+            self._prove_balanced(duals, x, self.free, thorough=near)
         return hope
 
-    def _prove_balanced(self, duals: Duals | None, x: Vector) -> None:
-        if duals is not None:
-            rounding = dot(np.abs(duals.gradient[self.free]), np.abs(x[self.free]))
-            self.run.prove(self.form.factor * (self._bound(duals, x)[0] - 2 * rounding))
+    def insist(self, duals: Duals) -> None:
+        """Balance the slopes of the best point's nonzero L1 coordinates too.
 
-    def _bound(self, duals: Duals, x: Vector) -> tuple[float, float]:
-        """Return the minimum of the duals' minorant plus the penalties, and its free part at x."""
-        v = duals.gradient
+        Where an L1 weight is tiny beside its column, the duals' rounding alone can overdraw it
+        by more than the tolerance, and shrinking all duals would cost as much.
+        """
+        x = self.run.x
+        held = np.flatnonzero((self.l2 == 0) & ((x != 0) | (self.l1 == 0)))
+        if self.free.size < held.size <= _MOST_FREE and self.provable:
+            self.run.spend(0)
+            self._prove_balanced(duals, x, held, thorough=True)
+
+    def _prove_balanced(
+        self, duals: Duals, x: Vector, held: NDArray[np.intp], *, thorough: bool
+    ) -> None:
+        """Make the slopes of the coordinates ``held``, which have no L2 weight, optimal for x."""
+        l1 = self.l1[held]
+        for gentle in (False, True) if thorough and not self.form.smooth else (False,):
+            if balanced := duals.balanced(held, -l1 * np.sign(x[held]), gentle=gentle):
+                v = balanced.gradient.copy()
+                rounding = dot(np.maximum(np.abs(v[held]) - l1, 0.0), np.abs(x[held]))
+                v[held] = 0
+                self.run.prove(self.form.factor * (self._bound(balanced, v)[0] - 2 * rounding))
+            if self.run.certified:
+                return
+
+    def _bound(self, duals: Duals, v: Vector) -> tuple[float, float]:
+        """Return the minimum of a minorant of slope v plus the penalties, and the duals' scale."""
         # Without an L2 weight, the duals shrink until the slope is within the L1 weight.
         fall, scale = conjugate(v, self.l2, self.l1 if self.has_l1 else None)
         value = duals.value(scale)
-        bound = value - fall - _ROUNDING * (abs(value) + fall)
-        return bound, scale * dot(v[self.free], x[self.free])
+        return value - fall - _ROUNDING * (abs(value) + fall), scale
 
     def lift(self, x: Vector, risk: float) -> None:
         """Where only a trace of loss stands before a proof, try x a little longer.

@@ -29,9 +29,13 @@ _UPDATE_SAVING = 4
 _SWEEPS, _MOST_SWEEPS = 5, 1000
 # Keeps the model strictly convex, relative to the columns' squares.
 _DAMPING = 1e-12
+# A rare column whose rows all lie on a flat part of the loss would overshoot by far, above all
+# from the optimum of a stronger penalty. So on columns, this share of the violation damps too.
+_CAUTION = 0.2
 _MOST_ROUNDS = 50
 _BACKTRACKS = 40
-_PATIENCE = 20
+# Steps without any gain, after which a dearer proof is tried, and after which the run has stalled.
+_INSIST, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
 _COSTLY_PASS = 100_000
 
@@ -56,7 +60,10 @@ def proximal_newton(problem: LinearProblem) -> Solver:
         yield
         if outcome := problem.stationary(point.duals, x, hope):
             return outcome
-        if not worst > 0 or patience.waited(worst, value, problem.gap) >= _PATIENCE:
+        waited = patience.waited(worst, value, problem.gap) if worst > 0 else _PATIENCE
+        if waited in (_INSIST, _PATIENCE):
+            problem.insist(point.duals)
+        if run.certified or waited >= _PATIENCE:
             return stalled("Newton's method")
 
         ridge = damping * min(value, 1.0)
@@ -109,10 +116,13 @@ class _Models:
             return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
         W = self._working_set(x, violations)
         columns, p = point.columns(W), np.zeros_like(x)
-        y, ridge, l1, units = x[W], ridge[W], l1[W], units[W]
+        y, l1, units, damping = x[W], l1[W], units[W], damping[W]
+        if not problem.form.piecewise:
+            damping += _CAUTION * worst / units**2
+        ridge = problem.l2[W] + damping
         pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
         dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
-        descent = columns.descent(y, ridge, -damping[W] * y, l1, units, problem.run.options.seed)
+        descent = columns.descent(y, ridge, -damping * y, l1, units, problem.run.options.seed)
         work = 0
         for _ in range(_MOST_SWEEPS // _SWEEPS):
             if self._dense and W.size <= DENSE_CAP:

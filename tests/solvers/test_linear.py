@@ -106,6 +106,25 @@ def test_separable_data_is_certified(method, lam):
     assert result.fun == pytest.approx(lam * model.but(l2=1.0).optimum, rel=2e-6)
 
 
+@pytest.mark.parametrize("lam", [1e-5, 1e-9])
+@pytest.mark.parametrize("name", ["Pinball", "BinaryHinge", *SMOOTH])
+def test_an_l1_weight_that_is_tiny_beside_its_columns_is_certified(name, lam):
+    model = random_model(name, 10, 400, 6, plain=True).given(fit_intercept=True)
+    assert_certified(model.but(X=(model.X + 1) * np.logspace(0, 7, 6), l1=lam))
+
+
+def test_alm_from_a_near_start_saves_steps_and_survives_a_far_one():
+    model, x, steps = random_model("Pinball", 12, 2000, 20, plain=True), None, []
+    for lam in np.geomspace(1e-1, 1e-4, 10):
+        objective = model.but(l2=lam).objective()
+        starts = [None] * 3 if x is None else [None, x, -100 * x]
+        results = [minimize(objective, start, method="alm") for start in starts]
+        assert all(result.certified for result in results)
+        x, steps = results[0].x, [*steps, [result.nit for result in results]]
+    cold, near, far = np.sum(steps, axis=0)
+    assert near < 0.8 * cold and far < 2 * cold
+
+
 def test_a_multiple_of_the_loss():
     model = thinned("Pinball", 8, 50, 5).but(l2=1e-2, l1=1e-2)
     result = minimize(7 * model.loss() + L2(7e-2) + L1(7e-2))
