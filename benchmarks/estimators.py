@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ from ._timing import capped
 # A path ends at the problem's own lam, and starts so many times higher.
 _PATH_SPAN = 1000
 _PATH_LENGTH = 10
-_PAIRS = 3
+_PAIRS, _WALKS = 3, 5
 
 
 def _C(problem: Problem) -> float:
@@ -98,29 +99,39 @@ def overhead(name: str, args: Namespace) -> list[Row]:
 def path(name: str, args: Namespace) -> list[Row]:
     """Ten rising values of C over three decades, up to the problem's own. scikit-learn's LIBLINEAR
     has no warm start, and keeps its default tolerance and limit. Its *excess* is the most by
-    which its value is above ours, relatively."""
+    which its value is above ours, relatively. Each fit counts with its best time in five walks,
+    and our warm and cold fits are taken in turns."""
     base = load(name)
     lams = (base.l1 or base.l2) * np.geomspace(_PATH_SPAN, 1, _PATH_LENGTH)
     problems = [base.with_lam(float(lam)) for lam in lams]
 
-    def walk(make: Any, **parameters: bool) -> list[np.ndarray]:
-        model = make(base).set_params(**parameters)
-        return [_fit(model.set_params(C=_C(problem)), problem) for problem in problems]
+    def walk(models: dict[str, Any]) -> dict[str, list[tuple[float, np.ndarray]]]:
+        fits = {who: [] for who in models}
+        for problem in problems:
+            for who, model in models.items():
+                start = time.perf_counter()
+                x = _fit(model.set_params(C=_C(problem)), problem)
+                fits[who].append((time.perf_counter() - start, x))
+        return fits
 
-    walks = {
-        "warm": partial(walk, _ours, warm_start=True),
-        "cold": partial(walk, _ours),
-        "scikit-learn": partial(walk, _theirs),
+    def ours() -> dict[str, list[tuple[float, np.ndarray]]]:
+        return walk({"warm": _ours(base).set_params(warm_start=True), "cold": _ours(base)})
+
+    cap, seconds, values = _PATH_LENGTH * args.cap, {}, {}
+    for _ in range(_WALKS):
+        for call in (ours, lambda: walk({"scikit-learn": _theirs(base)})):
+            for who, fits in (capped(call, cap) or (0, {}))[1].items():
+                seconds[who] = np.minimum(seconds.get(who, np.inf), [t for t, _ in fits])
+                values[who] = np.array(
+                    [p.value(x) for p, (_, x) in zip(problems, fits, strict=True)]
+                )
+    row: Row = {
+        f"{who} seconds": float(seconds[who].sum()) if who in seconds else f">{cap:g}"
+        for who in ("warm", "cold", "scikit-learn")
     }
-    cap = _PATH_LENGTH * args.cap
-    timings = {who: capped(call, cap) for who, call in walks.items()}
-    row: Row = {f"{who} seconds": t[0] if t else f">{cap:g}" for who, t in timings.items()}
-    if warm := timings.pop("warm"):
-        for who, timing in timings.items():
-            if timing:
-                fits = zip(problems, timing[1], warm[1], strict=True)
-                row[f"{who} over warm"] = timing[0] / warm[0]
-                row[f"{who} excess"] = max(p.value(x) / p.value(ours) - 1 for p, x, ours in fits)
+    for who in [who for who in seconds if who != "warm" and "warm" in seconds]:
+        row[f"{who} over warm"] = float(seconds[who].sum() / seconds["warm"].sum())
+        row[f"{who} excess"] = float(np.max(values[who] / values["warm"]) - 1)
     return [row]
 
 
