@@ -103,9 +103,19 @@ class Columns(Protocol):
     def hessian(self) -> Vector: ...
 
     def descent(
-        self, x: Vector, ridge: Vector, linear: Vector, l1: Vector, units: Vector, seed: int
+        self,
+        x: Vector,
+        ridge: Vector,
+        linear: Vector,
+        l1: Vector,
+        units: Vector,
+        reach: float,
+        seed: int,
     ) -> Descent:
-        """Return coordinate descent on the model plus a ridge, a linear and an L1 term."""
+        """Return coordinate descent on the model plus a ridge, a linear and an L1 term.
+
+        A coordinate moves by at most its own size, or by what changes its scores by ``reach``.
+        """
 
 
 class Descent(Protocol):

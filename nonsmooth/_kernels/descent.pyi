@@ -20,6 +20,7 @@ class ColumnDescent:
         linear: Vector,
         l1: Vector,
         units: Vector,
+        reach: float,
         seed: int,
     ) -> None: ...
     def descend(self, target: float, sweeps: int) -> tuple[float, int]: ...

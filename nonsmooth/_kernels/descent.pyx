@@ -8,7 +8,7 @@ Both kinds update ``x`` in place until the largest violation of optimality, meas
 import numpy as np
 
 cimport cython
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .matrix cimport (Design, Matrix, Row, check_indices, column_at, prefetch_row, require,
                       row_dot, row_of)
@@ -63,21 +63,24 @@ cdef class ColumnDescent:
 
     Its gradient is ``transposed[chosen] @ slopes + ridge * x + linear``. ``slopes`` has one entry
     per row of the data, and moves with ``curvature`` times that row's score.
+
+    A coordinate moves by at most its own size, or by what changes the scores of its rows by about
+    ``reach``.
     """
 
     cdef Matrix transposed
     cdef const Py_ssize_t[::1] chosen
     cdef const double[::1] curvature, ridge, linear, l1, units
-    cdef double[::1] slopes, x, diagonal, heat
+    cdef double[::1] slopes, x, diagonal, heat, low, high
     cdef Py_ssize_t[::1] order, hot
     cdef Py_ssize_t live, work
     cdef unsigned long long seed
-    cdef double keep
+    cdef double keep, reach
 
     def __init__(self, Matrix transposed, const Py_ssize_t[::1] chosen,
                  const double[::1] curvature, double[::1] slopes, double[::1] x,
                  const double[::1] ridge, const double[::1] linear, const double[::1] l1,
-                 const double[::1] units, unsigned long long seed):
+                 const double[::1] units, double reach, unsigned long long seed):
         cdef const Design* X = &transposed.X
         cdef Py_ssize_t n = chosen.shape[0]
         check_indices(chosen, X.n)
@@ -87,7 +90,8 @@ cdef class ColumnDescent:
         self.transposed, self.chosen, self.curvature = transposed, chosen, curvature
         self.slopes, self.x, self.ridge, self.linear = slopes, x, ridge, linear
         self.l1, self.units, self.seed, self.live, self.keep = l1, units, seed, n, 1e300
-        self.diagonal, self.heat = np.zeros((2, n))
+        self.reach = reach
+        self.diagonal, self.heat, self.low, self.high = np.zeros((4, n))
         self.order, self.hot = np.arange(n, dtype=np.intp), np.empty(n + 1, dtype=np.intp)
 
     def descend(self, double target, int sweeps):
@@ -134,19 +138,18 @@ cdef class ColumnDescent:
         cdef Row row = row_of(&self.transposed.X, self.chosen[j])
         cdef double* slopes = &self.slopes[0]
         cdef const double* curvature = &self.curvature[0]
-        cdef double x = self.x[j], diagonal = self.diagonal[j], change, violation
+        cdef double x = self.x[j], diagonal, change, violation
         cdef double gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
                                 + self.ridge[j] * x + self.linear[j])
         cdef Py_ssize_t i
         self.work += row.size + 20
         if x == 0 and fabs(gradient) <= self.l1[j]:
             return (fabs(gradient) - self.l1[j]) * self.units[j]
-        if diagonal == 0:
-            diagonal = self.ridge[j]
-            for i in range(row.size):
-                diagonal += row.values[i] * row.values[i] * curvature[column_at(row, i)]
-            self.diagonal[j] = diagonal
-        change = soft(diagonal * x - gradient, self.l1[j]) / diagonal - x
+        if self.diagonal[j] == 0:
+            self._measure(j, row)
+        diagonal = self.diagonal[j]
+        change = soft(diagonal * x - gradient, self.l1[j]) / diagonal
+        change = min(max(change, self.low[j]), self.high[j]) - x
         violation = fabs(change) * diagonal * self.units[j]
         if violation < least and x + change != 0:
             return violation
@@ -158,3 +161,17 @@ cdef class ColumnDescent:
         else:
             sparse_weighted_add(change, row.values, row.indices, row.size, curvature, slopes)
         return violation
+
+    cdef void _measure(self, Py_ssize_t j, Row row) noexcept nogil:
+        """Find the curvature and the range of a coordinate that has not moved yet."""
+        cdef double diagonal = self.ridge[j], squares = 0, square, radius = INFINITY
+        cdef Py_ssize_t i, count = 0
+        for i in range(row.size):
+            square = row.values[i] * row.values[i]
+            diagonal += square * self.curvature[column_at(row, i)]
+            squares += square
+            count += square > 0
+        if count:
+            radius = max(self.reach * sqrt(count / squares), fabs(self.x[j]))
+        self.diagonal[j] = diagonal
+        self.low[j], self.high[j] = self.x[j] - radius, self.x[j] + radius

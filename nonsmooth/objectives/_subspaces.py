@@ -96,7 +96,14 @@ class LocalColumns:
         return row_gram(self._transposed, self._chosen, self._curvature)
 
     def descent(
-        self, x: Vector, ridge: Vector, linear: Vector, l1: Vector, units: Vector, seed: int
+        self,
+        x: Vector,
+        ridge: Vector,
+        linear: Vector,
+        l1: Vector,
+        units: Vector,
+        reach: float,
+        seed: int,
     ) -> ColumnDescent:
         return ColumnDescent(
             self._transposed,
@@ -108,5 +115,6 @@ class LocalColumns:
             linear,
             l1,
             units,
+            reach,
             seed,
         )

@@ -30,8 +30,9 @@ _SWEEPS, _MOST_SWEEPS = 5, 1000
 # Keeps the model strictly convex, relative to the columns' squares.
 _DAMPING = 1e-12
 # A rare column whose rows all lie on a flat part of the loss would overshoot by far, above all
-# from the optimum of a stronger penalty. So on columns, this share of the violation damps too.
-_CAUTION = 0.2
+# from the optimum of a stronger penalty. So a column moves its scores by about this at most, over
+# which the logistic loss keeps its curvature within a factor of e.
+_REACH = 1.0
 _MOST_ROUNDS = 50
 _BACKTRACKS = 40
 # Steps without any gain, after which a dearer proof is tried, and after which the run has stalled.
@@ -116,13 +117,12 @@ class _Models:
             return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
         W = self._working_set(x, violations)
         columns, p = point.columns(W), np.zeros_like(x)
-        y, l1, units, damping = x[W], l1[W], units[W], damping[W]
-        if not problem.form.piecewise:
-            damping += _CAUTION * worst / units**2
-        ridge = problem.l2[W] + damping
+        y, ridge, l1, units = x[W], ridge[W], l1[W], units[W]
+        reach = math.inf if problem.form.piecewise else _REACH
         pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
         dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
-        descent = columns.descent(y, ridge, -damping * y, l1, units, problem.run.options.seed)
+        seed = problem.run.options.seed
+        descent = columns.descent(y, ridge, -damping[W] * y, l1, units, reach, seed)
         work = 0
         for _ in range(_MOST_SWEEPS // _SWEEPS):
             if self._dense and W.size <= DENSE_CAP:

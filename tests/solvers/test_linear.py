@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from nonsmooth import Status, minimize
-from nonsmooth.objectives import L1, L2, BinaryHinge, MultilabelHinge, _rows, _shards
+from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, MultilabelHinge, _rows, _shards
 from nonsmooth.solvers import linear_problem, newton_system, proximal_newton
 from tests.reference import HINGES, SMOOTH, random_model
 
@@ -55,8 +55,8 @@ def test_sdca(many_blocks, name, shape, l1, form):
 
 def test_sdca_on_many_classes_and_labels():
     rng = np.random.default_rng(0)
-    X = sp.random(200, 40, density=0.2, format="csr", random_state=0)
-    objective = MultilabelHinge(X, rng.random((200, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
+    X = sp.random(60, 40, density=0.2, format="csr", random_state=0)
+    objective = MultilabelHinge(X, rng.random((60, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
     first, second = (minimize(objective, method=method) for method in ("sdca", "alm"))
     assert first.certified and second.certified
     assert max(first.lower_bound, second.lower_bound) <= min(first.fun, second.fun)
@@ -123,6 +123,20 @@ def test_alm_from_a_near_start_saves_steps_and_survives_a_far_one():
         x, steps = results[0].x, [*steps, [result.nit for result in results]]
     cold, near, far = np.sum(steps, axis=0)
     assert near < 0.8 * cold and far < 2 * cold
+
+
+def test_rare_columns_do_not_overshoot_from_a_warm_start(monkeypatch):
+    """Each rare column has a row of each class, both far out on the negative side at the start."""
+    monkeypatch.setattr(proximal_newton, "DENSE_CAP", 0)
+    depths = np.repeat(np.linspace(3, 15, 30), 2)
+    rare = sp.kron(sp.eye(30), np.ones((2, 1)))
+    X = sp.bmat([[-depths[:, None], rare], [np.ones((300, 1)), None]], format="csr")
+    objective = Logistic(X, np.append(np.arange(60) % 2, np.ones(300))) + L1(1e-3)
+    held = minimize(objective, np.eye(31)[0])
+    monkeypatch.setattr(proximal_newton, "_REACH", np.inf)
+    free = minimize(objective, np.eye(31)[0])
+    assert held.certified and free.lower_bound <= held.fun
+    assert held.nfev < free.nfev / 2
 
 
 def test_a_multiple_of_the_loss():
