@@ -1,7 +1,8 @@
 """`nonsmooth.dask` on local clusters of one-thread workers, with Covertype's rows repeated.
 
 Bytes are those of our messages in both directions, without Dask's envelopes. The client's memory
-is the peak of Python's and NumPy's allocations during a run.
+is the peak of Python's and NumPy's allocations during a run. At the largest size, the set-ups are
+timed in turns and alone on the machine, so that its drift cancels in their ratios.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import argparse
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -32,7 +33,7 @@ from ._timing import best_of
 
 _NAME = "covtype-hinge"
 _BLOCKS = 20
-_ITERATIONS = 40
+_ITERATIONS, _TURNS = 40, 5
 # Tracing memory is slow, so traffic is counted over fewer.
 _TRACED_ITERATIONS = 20
 # Multiples of Covertype's rows.
@@ -98,6 +99,26 @@ def _ms_per_iteration(problem: Problem, loss: Any, threads: int = 1) -> float:
     return 1e3 * seconds / result.nit
 
 
+def _turn(problem: Problem, local: Any) -> tuple[Row, Row]:
+    """Return the ms of an iteration on each set-up at the largest size, and of an empty round."""
+    speeds, rounds = {}, {}
+    for name, workers in ("one worker", 1), ("two workers", 2):
+        with _cluster(workers):
+            loss = _remote(problem, _SIZES[-1])
+            speeds[name] = _ms_per_iteration(problem, loss)
+            rounds[f"ms, {name}"], cpu = _round(loss)
+    rounds["client's ms a worker"] = cpu / workers
+    speeds["two threads"] = _ms_per_iteration(problem, local, 2)
+    speeds["one thread"] = _ms_per_iteration(problem, local, 1)
+    speeds["one worker over two (at least 1.5)"] = speeds["one worker"] / speeds["two workers"]
+    speeds["workers over threads (at most 1.5)"] = speeds["two workers"] / speeds["two threads"]
+    return speeds, rounds
+
+
+def _medians(rows: Sequence[Row]) -> Row:
+    return {key: float(np.median([row[key] for row in rows])) for key in rows[0]}
+
+
 def _traffic(problem: Problem, loss: Any, method: str) -> Row:
     link = loss._layout.blocks.ledger.link
     before = np.array([link.rounds, link.sent, link.received])
@@ -158,41 +179,34 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     problem = load(_NAME)
 
-    traffic, speeds, rounds = [], [], {}
+    traffic, speeds = [], []
     with _cluster(2):
         for times in (1, 10) if args.counts else _SIZES:
             loss = _remote(problem, times)
             if times in (1, 10):
                 traffic += [_traffic(problem, loss, m) for m in ("sublbfgs", "ls-bmrm", "alm")]
-            if not args.counts:
+            if not args.counts and times != _SIZES[-1]:
                 ms = _ms_per_iteration(problem, loss)
                 speeds.append({"rows": _count(problem, times), "two workers": ms})
-        if not args.counts:
-            rounds["ms, two workers"], cpu = _round(loss)
-            rounds["client's ms a worker"] = cpu / 2
     traffic.sort(key=lambda row: row["method"], reverse=True)
     tables = {f"Traffic per iteration: two workers, {_BLOCKS} blocks": traffic}
 
     if not args.counts:
-        largest = speeds[-1]
-        with _cluster(1):
-            loss = _remote(problem, _SIZES[-1])
-            largest["one worker"] = _ms_per_iteration(problem, loss)
-            rounds["ms, one worker"] = _round(loss)[0]
-        for times, row in zip(_SIZES, speeds, strict=True):
+        for times, row in zip(_SIZES[:-1], speeds, strict=True):
             loss = _local(problem, times)
             row["one thread"] = _ms_per_iteration(problem, loss, 1)
             row["two threads"] = _ms_per_iteration(problem, loss, 2)
-        ratios = {
-            "one worker over two (at least 1.5)": largest["one worker"] / largest["two workers"],
-            "two workers over two threads (at most 1.5)": largest["two workers"]
-            / largest["two threads"],
-            "rows from which two workers beat one thread": _break_even(speeds),
-        }
+        loss = _local(problem, _SIZES[-1])
+        turns, empty = zip(*[_turn(problem, loss) for _ in range(_TURNS)], strict=True)
+        largest, rounds = {"rows": _count(problem, _SIZES[-1]), **_medians(turns)}, _medians(empty)
+        speeds.append({key: largest[key] for key in speeds[0]})
         estimate = _estimate(largest, traffic[1], rounds)
         tables |= {
             "Milliseconds per iteration of `sublbfgs`": speeds,
-            "Ratios at the largest size, and the break-even size": [ratios],
+            "Each turn at the largest size": list(turns),
+            "Their medians, and the break-even size": [
+                {**largest, "rows from which two workers beat one thread": _break_even(speeds)}
+            ],
             "A round without work": [rounds],
             f"Estimate for {_WORKERS} workers of {_THREADS} threads and {_ROWS:.0e} rows": [
                 estimate
