@@ -192,11 +192,8 @@ class DualForm(Protocol):
 
     def risk(self, x: Vector) -> float: ...
 
-    def residual_size(self, x: Vector, cost: float) -> float:
-        """Return a typical distance of scores from their kinks, or one that costs ``cost``.
-
-        Of the two it is the larger.
-        """
+    def residuals(self, x: Vector) -> tuple[float, float]:
+        """Return the weighted sum of the scores' distances from their kinks, and of the weights."""
 
     def column_squares(self) -> Vector:
         """Return the weighted sum of squares of each column, shape (width,)."""

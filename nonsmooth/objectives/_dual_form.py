@@ -81,9 +81,9 @@ class LinearDualForm:
     def risk(self, x: Vector) -> float:
         return LinearOracle.at(self.layout, x).value
 
-    def residual_size(self, x: Vector, cost: float) -> float:
+    def residuals(self, x: Vector) -> tuple[float, float]:
         parts = self.layout.blocks.ask(_residual_size, x, work=self.sizes.product_work)
-        return max(sum(size for size, _ in parts), cost) / sum(weight for _, weight in parts)
+        return sum(size for size, _ in parts), sum(weight for _, weight in parts)
 
     def column_squares(self) -> Vector:
         sizes = self.sizes

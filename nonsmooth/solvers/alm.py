@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from .._dual import Ascent, NewtonRay
+from .._dual import Ascent, NewtonRay, Sums
 from .._kernels.vectors import dot
 from .._run import Solver
 from ..protocols import Vector
@@ -36,13 +36,15 @@ _INVISIBLE, _MOST_INVISIBLE = 1e-15, 3
 # Coordinates without an L2 weight get a ridge, relative to a Hessian of typical size. It follows
 # the step lengths, as in Levenberg and Marquardt's method.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-15, 1e-2
+# Duals that need less than this share of their range get a range of so many times their need.
+_SLIGHT, _ROOM = 1e-2, 10.0
 # An L1 kink is this many times narrower than a row's, which spares rounds and costs no steps.
 _L1_SHARPNESS = 10.0
 # Rounds without a narrower gap, after which the run has stalled, and between dearer proofs.
 _PATIENCE, _INSIST = 10, 3
 # A step is taken when the slope has shrunk to this share.
 _LEVEL = 0.1
-_SEARCH_TRIALS = 60
+_SECANT_TRIALS, _SEARCH_TRIALS = 8, 60
 
 
 class _SmoothedL1:
@@ -66,8 +68,10 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
     run, form, l2 = problem.run, problem.form, problem.l2
     x = run.x
     run.spend()
+    spread, weight = form.residuals(x)
     # Rows that all start on their kinks may yet move as far as the penalty can pay for.
-    size = form.residual_size(x, problem.penalty(x)) or 1.0
+    spread = max(spread, problem.penalty(x)) or weight
+    size = spread / weight
     sigma = (_WARM if ascent else _COLD) / size
     most = _SIGMA_RANGE * sigma
     on_trial = not ascent and bool(x.any())
@@ -81,6 +85,12 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
     damping, steps, invisible, patience = _FIRST_DAMPING, 0, 0, Patience()
 
     while True:
+        if share := _needed_share(problem, x, point.sums, spread):
+            run.spend()
+            sigma, typical, spread = sigma * share, typical * share, spread * share
+            if kinks:  # Their width stays.
+                kinks.rates /= share
+            point, steps = form.point(x, sigma), 0
         duals, (risk, gap, change, _, _) = point.duals, point.sums
         g, ridge = duals.gradient + l2 * x, l2 + damping * typical
         if kinks:
@@ -148,6 +158,20 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
         yield
 
 
+def _needed_share(problem: LinearProblem, x: Vector, sums: Sums, spread: float) -> float:
+    """Return the share of their range that the duals will need, if it is slight, and else 0.
+
+    On data that can be fitted exactly, the few duals in use add up to about the penalty. A sigma
+    made for their whole range would leave a smoothing too narrow for Newton steps.
+    """
+    if not 0 < sums.rank <= problem.sizes.dim:
+        return 0.0
+    full, penalty = spread * sums.rank / problem.sizes.n, problem.penalty(x)
+    if not (penalty > 0 and sums.value + penalty < _SLIGHT * full):
+        return 0.0
+    return max(_ROOM * penalty / full, 1 / _SIGMA_RANGE)
+
+
 def _rise(
     ray: NewtonRay,
     kinks: _SmoothedL1 | None,
@@ -179,6 +203,8 @@ def _search(rise: Callable[[float], float], decrement: float) -> float:
             if trial >= 4:  # A line this flat may be level but for rounding.
                 break
             step /= max(share, 0.01)
+        elif trial >= _SECANT_TRIALS and high > 10 * low:  # It is level over many decades.
+            step = math.sqrt(low * high) or high / 1000
         else:
             # The slope often lies flat and then shoots up, which plain secants crawl along.
             secant = (1 - below) / (above - below) if math.isfinite(above) else 0.0

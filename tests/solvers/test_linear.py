@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from nonsmooth import Status, minimize
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, MultilabelHinge, _rows, _shards
 from nonsmooth.solvers import linear_problem, newton_system, proximal_newton
-from tests.reference import HINGES, SMOOTH, random_model
+from tests.reference import HINGES, SMOOTH, Model, random_model
 
 FORMS = {"rows": np.ascontiguousarray, "columns": np.asfortranarray, "sparse": sp.csr_matrix}
 forms = pytest.mark.parametrize("form", FORMS)
@@ -104,6 +104,15 @@ def test_separable_data_is_certified(method, lam):
     assert result.certified
     # With no loss left, the optimum is proportional to lam.
     assert result.fun == pytest.approx(lam * model.but(l2=1.0).optimum, rel=2e-6)
+
+
+@pytest.mark.parametrize(("l2", "l1"), [(None, 1e-6), (None, 1e-8), (1e-8, 1e-8)])
+def test_separable_data_with_unscaled_columns(l2, l1):
+    X, y = pytest.importorskip("sklearn.datasets").load_wine(return_X_y=True)
+    model = Model("MulticlassHinge", X, y, {"classes": [0, 1, 2], "fit_intercept": True}, l2, l1)
+    result = minimize(model.objective(), options={"maxiter": 150})
+    assert result.certified and result.lower_bound <= model.optimum * (1 + 1e-12)
+    assert model.value(result.x) <= model.optimum * (1 + 1.01e-6)
 
 
 @pytest.mark.parametrize("lam", [1e-5, 1e-9])
