@@ -50,6 +50,8 @@ ROWS = da.from_array(X, chunks=(60, D))
 @pytest.fixture(scope="module")
 def shared():
     with (
+        # Or the timer of one killed worker may end its nanny while the next kill is being repaired.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=2,

@@ -3,6 +3,7 @@
 import _thread
 import io
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -483,8 +484,16 @@ def test_disp_on_a_terminal(monkeypatch):
     assert message == result.message
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background jobs ignore Ctrl-C."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 @every_method
-def test_ctrl_c_ends_the_run_and_leaves_the_objective_usable(method):
+def test_ctrl_c_ends_the_run_and_leaves_the_objective_usable(interruptible, method):
     model = random_model(model_for(method).name, n=15_000, d=12, plain=True)
     objective = model.but(l2=1e-6, l1=1e-6 if method == "owlqn" else None).objective()
     before = minimize(objective, method=method, options={"maxiter": 2})
