@@ -54,6 +54,7 @@ def test_real_runs_render_on_given_axes_even_without_an_iteration():
 
 @pytest.mark.parametrize("fun", [L1([10, 1]), lambda x: (np.abs(x) @ [10, 1], None)])
 def test_contours_are_those_of_the_function(fun):
+    pytest.importorskip("matplotlib", "3.8")  # Before, the axes do not keep the levels.
     points = [[1.0, 2.0], [0.5, 1.5], [0.2, 0.3]]
     (ax,) = plot.path(fun, points, limits=[(0, 1), (0, 3)], resolution=15).axes
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), points)

@@ -39,9 +39,10 @@ jobs:
       - run: >-
           python -m pip install "$(echo dist/*.tar.gz)[test]"
           "numpy==1.24.*" "scipy==1.11.*" "scikit-learn==1.6.*"
+          "dask==2025.1.*" "matplotlib==3.7.*" "hypothesis==6.100.*"
       - name: Test the installed package
         run: |
-          cp -r tests benchmarks docs README.md "$RUNNER_TEMP"
+          cp -r tests benchmarks docs README.md LICENSE "$RUNNER_TEMP"
           cd "$RUNNER_TEMP"
           python -m pytest -q --import-mode=importlib tests
       - uses: actions/upload-artifact@v4
