@@ -17,7 +17,8 @@ from .._dual import Ascent, NewtonRay, Sums
 from .._kernels.vectors import dot
 from .._run import Solver
 from ..protocols import Vector
-from .linear_problem import LinearProblem, Patience, stalled
+from .endings import gap_stays
+from .linear_problem import LinearProblem, Patience
 from .newton_system import newton_direction
 
 # The first sigma, over a typical residual. From 0 it puts every row of a hinge on its curved
@@ -44,6 +45,8 @@ _L1_SHARPNESS = 10.0
 _PATIENCE, _INSIST = 10, 3
 # A step is taken when the slope has shrunk to this share.
 _LEVEL = 0.1
+# The first step that is tried promises at most this many times the value.
+_OVERSHOOT = 3.0
 _SECANT_TRIALS, _SEARCH_TRIALS = 8, 60
 
 
@@ -136,7 +139,7 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
                 if run.certified:
                     yield
             if waited >= _PATIENCE and (closing or sigma >= most or waited >= 10 * _PATIENCE):
-                return stalled("the augmented Lagrangian")
+                return gap_stays("the augmented Lagrangian")
             if kinks:
                 kinks.multipliers = u
             if closing and invisible > _MOST_INVISIBLE:
@@ -149,7 +152,9 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
 
         run.spend()
         ray = point.along(p)
-        step = _search(partial(_rise, ray, kinks, x, p, sigma, dot(l2 * p, p)), decrement)
+        # The value cannot fall below 0, and a step far beyond that may end on a level plateau.
+        first = min(_OVERSHOOT * (risk + problem.penalty(x) + change) / decrement, 1.0) or 1.0
+        step = _search(partial(_rise, ray, kinks, x, p, sigma, dot(l2 * p, p)), decrement, first)
         if step < 0.3:
             damping = min(3 * damping, _MOST_DAMPING)
         elif step > 0.7 and not invisible:
@@ -188,9 +193,9 @@ def _rise(
     return rise
 
 
-def _search(rise: Callable[[float], float], decrement: float) -> float:
+def _search(rise: Callable[[float], float], decrement: float, step: float) -> float:
     """Find a step at which the piecewise linear ``rise`` is about the ``decrement``."""
-    low, below, high, above, step = 0.0, 0.0, math.inf, math.inf, 1.0
+    low, below, high, above = 0.0, 0.0, math.inf, math.inf
     for trial in range(_SEARCH_TRIALS):
         share = rise(step) / decrement
         if abs(share - 1) <= _LEVEL:

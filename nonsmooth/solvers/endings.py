@@ -29,3 +29,8 @@ def stalled(
         f"Stalled: {reason}{numbers}. {advice}, or test the subgradients with "
         "nonsmooth.testing.check_objective.",
     )
+
+
+def gap_stays(method: str, advice: str = "Loosen tol, or centre and scale the columns") -> Outcome:
+    """The stall of a method for linear models, whose subgradients need no testing."""
+    return Outcome(Status.STALLED, f"Stalled: {method} no longer narrows the gap. {advice}.")

@@ -174,7 +174,3 @@ class Patience:
         self._least = np.where(fell, errors, self._least)
         self._waited = 0 if fell.any() else self._waited + 1
         return self._waited
-
-
-def stalled(what: str, advice: str = "Loosen tol, or centre and scale the columns") -> Outcome:
-    return Outcome(Status.STALLED, f"Stalled: {what} no longer narrows the gap. {advice}.")

@@ -14,7 +14,8 @@ from .._kernels.vectors import dot, move
 from .._run import Solver
 from ..linesearch.wolfe import DECREASE
 from ..protocols import Vector
-from .linear_problem import LinearProblem, Patience, stalled
+from .endings import gap_stays
+from .linear_problem import LinearProblem, Patience
 from .newton_system import DENSE_CAP, cholesky, newton_direction
 
 # A model is minimized until its worst violation is this share of the present one. On a dense
@@ -65,7 +66,7 @@ def proximal_newton(problem: LinearProblem) -> Solver:
         if waited in (_INSIST, _PATIENCE):
             problem.insist(point.duals)
         if run.certified or waited >= _PATIENCE:
-            return stalled("Newton's method")
+            return gap_stays("Newton's method")
 
         ridge = damping * min(value, 1.0)
         if problem.has_l1:
@@ -83,7 +84,7 @@ def proximal_newton(problem: LinearProblem) -> Solver:
                 break
             step /= 2
         else:
-            return stalled("Newton's method")
+            return gap_stays("Newton's method")
         x, point, value = x_new, new, reached
 
 

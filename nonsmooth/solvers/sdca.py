@@ -11,8 +11,8 @@ from .._kernels.vectors import dot
 from .._result import Outcome
 from .._run import Solver
 from ..protocols import Vector
-from .endings import OUT_OF_TURN
-from .linear_problem import LinearProblem, Patience, stalled
+from .endings import OUT_OF_TURN, gap_stays
+from .linear_problem import LinearProblem, Patience
 
 # On tall data the L2 weight is raised by a ridge, to between these multiples of the stiffness,
 # so that one sweep solves most of a round. More is better while the momentum that makes up for
@@ -128,7 +128,7 @@ def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = m
         course.append((work, min(gap, course[-1][1])))
         waited = patience.waited(gap, problem.gap)
         if waited >= _PATIENCE + len(course) / 2 or not math.isfinite(gap):
-            return stalled("coordinate ascent", "Try method='alm' or 'auto'")
+            return gap_stays("coordinate ascent", "Try method='alm' or 'auto'")
         if center:
             center.adapt(gap, before, waited)
 

@@ -115,6 +115,13 @@ def test_separable_data_with_unscaled_columns(l2, l1):
     assert model.value(result.x) <= model.optimum * (1 + 1.01e-6)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_label_losses_that_leave_few_rows_curved_at_the_start(seed):
+    model = random_model("MulticlassHinge", seed, 8, 15)
+    model = model.but(X=(model.X + 1) * np.logspace(0, 4, 15), l1=1e-4)
+    assert_certified(model, options={"maxiter": 150})
+
+
 @pytest.mark.parametrize("lam", [1e-5, 1e-9])
 @pytest.mark.parametrize("name", ["Pinball", "BinaryHinge", *SMOOTH])
 def test_an_l1_weight_that_is_tiny_beside_its_columns_is_certified(name, lam):
