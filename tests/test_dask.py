@@ -337,7 +337,7 @@ def test_a_failed_run_leaves_only_the_data(client, error):
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
-def test_ctrl_c_during_a_round(client, tmp_path):
+def test_ctrl_c_during_a_round(client, interruptible, tmp_path):
     def linger(state):
         (tmp_path / "started").touch()
         while not (tmp_path / "go").exists():
@@ -347,10 +347,7 @@ def test_ctrl_c_during_a_round(client, tmp_path):
         eventually((tmp_path / "started").exists)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("signals reach only the main thread")
     remote = distribute(BinaryHinge, ROWS, SIGNS)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             threading.Thread(target=interrupt).start()
@@ -358,7 +355,6 @@ def test_ctrl_c_during_a_round(client, tmp_path):
         assert states(remote)  # Busy workers still answer Dask.
     finally:
         (tmp_path / "go").touch()
-        signal.signal(signal.SIGINT, handler)
     assert_same_function(remote, BinaryHinge(X, SIGNS))
 
 

@@ -3,7 +3,6 @@
 import _thread
 import io
 import pickle
-import signal
 import sys
 import threading
 import time
@@ -482,14 +481,6 @@ def test_disp_on_a_terminal(monkeypatch):
     assert live.count("\r") >= 2
     assert int(live.split("\r")[-1].split()[0]) == result.nit
     assert message == result.message
-
-
-@pytest.fixture
-def interruptible():
-    """A shell's background jobs ignore Ctrl-C."""
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, handler)
 
 
 @every_method

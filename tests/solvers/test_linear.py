@@ -55,8 +55,8 @@ def test_sdca(many_blocks, name, shape, l1, form):
 
 def test_sdca_on_many_classes_and_labels():
     rng = np.random.default_rng(0)
-    X = sp.random(60, 40, density=0.2, format="csr", random_state=0)
-    objective = MultilabelHinge(X, rng.random((60, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
+    X = sp.random(200, 40, density=0.2, format="csr", random_state=0)
+    objective = MultilabelHinge(X, rng.random((200, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
     first, second = (minimize(objective, method=method) for method in ("sdca", "alm"))
     assert first.certified and second.certified
     assert max(first.lower_bound, second.lower_bound) <= min(first.fun, second.fun)
@@ -110,9 +110,7 @@ def test_separable_data_is_certified(method, lam):
 def test_separable_data_with_unscaled_columns(l2, l1):
     X, y = pytest.importorskip("sklearn.datasets").load_wine(return_X_y=True)
     model = Model("MulticlassHinge", X, y, {"classes": [0, 1, 2], "fit_intercept": True}, l2, l1)
-    result = minimize(model.objective(), options={"maxiter": 150})
-    assert result.certified and result.lower_bound <= model.optimum * (1 + 1e-12)
-    assert model.value(result.x) <= model.optimum * (1 + 1.01e-6)
+    assert_certified(model, options={"maxiter": 150})
 
 
 @pytest.mark.parametrize("seed", range(6))
