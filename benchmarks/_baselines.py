@@ -27,7 +27,7 @@ def solve(
     """Do for a solver of our own what `minimize` does for a named one."""
     run = Run(objective, np.zeros(objective.dim), Options(**options))
     with use_threads(run.options.threads):
-        return drive(run, "baseline", solver(run), callback)
+        return drive(run, "baseline", solver, callback)
 
 
 def smooth_descent(run: Run, *, quasi_newton: bool, exact: bool) -> Solver:

@@ -11,141 +11,110 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ._conclusion import conclude, review_stall, round_to_zero, try_origin
 from ._display import Display
 from ._result import History, Outcome, Phase, Status
-from ._run import OutOfBudget, Run, Solver
+from ._run import OutOfBudget, Run, Solver, advance
+from .solvers.endings import CERTIFIED, NO_SUBGRADIENT, stalled
+from .solvers.probes import leave_singular_start, refutes_success
 
-# Multiples of the tolerance up to which a coordinate's L1 penalty may stand for a zero.
-_ZERO_SHARES = (1e3, 1.0, 1e-3)
+# Times that a route may start again from a better point than the one it ended on.
+_RESTARTS = 5
 
 
 def drive(
-    run: Run, method: str, solver: Solver, callback: Callable[..., Any] | None
+    run: Run, method: str, route: Callable[[Run], Solver], callback: Callable[..., Any] | None
 ) -> OptimizeResult:
-    """Iterate ``solver`` until the gap closes, it ends or a budget does."""
+    """Follow ``route`` until the gap closes, it ends or a budget does."""
     display = Display() if run.options.disp else None
-    notify = _as_listener(callback)
+    listener = _as_listener(callback)
     rows: list[tuple[float, float, float, int]] = []
 
-    def record() -> None:
+    def report() -> None:
         run.counts.nit += 1
         rows.append((run.seconds, run.fun, run.lower_bound, run.counts.nfev))
         if display:
             display.update(run)
+        listener(run)
 
-    with closing(solver):
-        try:
-            outcome = _iterate(run, solver, record, notify)
-        except OutOfBudget as limit:
-            outcome = Outcome(Status.LIMIT, f"{limit}; raise it, or pass x as x0 to go on.")
-    if outcome is None or outcome.status in (Status.CONVERGED, Status.STALLED):
+    try:
+        outcome = _solve(run, route, report)
+    except OutOfBudget as limit:
+        outcome = Outcome(Status.LIMIT, f"{limit}; raise it, or pass x as x0 to go on.")
+    if outcome.status in (Status.CONVERGED, Status.STALLED):
         with suppress(OutOfBudget):
-            _round_to_zero(run)
+            round_to_zero(run)
     best = run.best()
     jac = np.full(run.dim, np.nan)
+    status, message, certified = conclude(run, outcome)
     if math.isfinite(run.fun):
         with suppress(OutOfBudget):  # Finite differences keep to the budget here too.
             jac = np.array(best.subgradient())
-    run.lower_bound = min(run.lower_bound, run.fun) if math.isfinite(run.fun) else -math.inf
-    status, message = _conclude(run, outcome)
     if display:
         display.close(run, message)
-
-    time, fun, bound, nfev = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
-    if rows:  # The last entry also covers an iteration that was cut short.
-        fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
-        # Values from cached products can be a rounding error below the final, fresh one.
-        fun, bound = np.maximum(fun, run.fun), np.minimum(bound, run.lower_bound)
     result = _snapshot(run)
     result.update(
         jac=jac,
         success=status == Status.CONVERGED,
         status=status,
         message=message,
-        certified=run.certified,
-        history=History(time, fun, bound, nfev.astype(np.int64)),
+        certified=certified,
+        history=_history(run, rows),
         phases=run.phases() or [Phase(method, 0, run.seconds)],
     )
     return result
 
 
-def _iterate(
-    run: Run, solver: Solver, record: Callable[[], None], notify: Callable[[Run], None]
-) -> Outcome | None:
-    """Run the loop. None means that the gap closed."""
+def _solve(run: Run, route: Callable[[Run], Solver], report: Callable[[], None]) -> Outcome:
+    """Take the route, and again for as long as its ending does not stand."""
     if not math.isfinite(run.evaluate(run.x).value):
         return Outcome(
             Status.NONFINITE, f"The value at x0 is {run.fun}; start where the function is finite."
         )
+    for attempt in range(_RESTARTS):
+        with closing(route(run)) as solver:
+            outcome = _iterate(run, solver, report)
+        if outcome is NO_SUBGRADIENT and not attempt and leave_singular_start(run):
+            continue
+        if outcome.status == Status.STALLED:
+            outcome = review_stall(run, outcome)
+        if outcome.status != Status.CONVERGED or not refutes_success(run):
+            return outcome
+    return stalled("values nearby keep being lower where the subgradients show no descent", None)
+
+
+def _iterate(run: Run, solver: Solver, report: Callable[[], None]) -> Outcome:
     while run.counts.nit < run.options.maxiter:
         if outcome := _advance(solver):
             return outcome
-        record()
         try:
-            notify(run)
+            report()
         except StopIteration:
             return Outcome(Status.CALLBACK, "The callback raised StopIteration.")
-        if run.certified:
-            run.best()  # The certificate must hold for the value that is returned.
-            if run.certified:
-                return None
+        if outcome := CERTIFIED if run.certified else try_origin(run):
+            return outcome
         run.spend(0)
     raise OutOfBudget(f"Reached maxiter = {run.options.maxiter}")
 
 
 def _advance(solver: Solver) -> Outcome | None:
-    """Run one iteration, and return the outcome if the solver ends."""
     try:
-        next(solver)
-    except StopIteration as end:
-        outcome: Outcome = end.value
-        return outcome
+        return advance(solver)
     except RuntimeError as error:
         # Generators wrap a StopIteration from the user's function, which should pass unchanged.
         cause = error.__cause__
         if isinstance(cause, StopIteration) and str(error) == "generator raised StopIteration":
             raise cause from None
         raise
-    return None
 
 
-def _round_to_zero(run: Run) -> None:
-    """Try exact zeros in the coordinates whose L1 penalty is lost in the tolerance."""
-    l1 = run.split.l1
-    if run.finds_zeros or not l1.any():
-        return
-    run.best()
-    allowed = max(run.options.tol * abs(run.fun), run.options.atol)
-    count = 0
-    for share in _ZERO_SHARES:
-        small = (l1 > 0) & (run.x != 0) & (l1 * np.abs(run.x) <= share * allowed)
-        if run.bounds:
-            small &= (run.bounds[0] <= 0) & (run.bounds[1] >= 0)
-        if small.sum() not in (0, count):
-            count = int(small.sum())
-            run.prefer(np.where(small, 0.0, run.x))
-
-
-def _conclude(run: Run, outcome: Outcome | None) -> Outcome:
-    """Give the final status, and a message with the gap beside its threshold."""
-    gap = f"gap {run.gap:.2e}, tolerance {run.gap_tolerance:.2e}"
-    if outcome is None or (run.certified and outcome.status != Status.CALLBACK):
-        if run.gap > run.gap_tolerance:
-            gap = (
-                f"value {run.fun:.2e} and bound {run.lower_bound:.2e} are within "
-                f"atol = {run.options.atol:.2e} of 0"
-            )
-        return Outcome(Status.CONVERGED, f"Certified optimal: {gap}.")
-    status, message = outcome
-    if run.gap < math.inf:
-        message += f" Proven {gap}."
-    if run.refutation:
-        message += (
-            f" Bounds were dropped because a cut lies above the function ({run.refutation}):"
-            " it is not convex, or a subgradient is wrong."
-            " nonsmooth.testing.check_objective tells which."
-        )
-    return Outcome(status, message)
+def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
+    time, fun, bound, nfev = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
+    if rows:  # The last entry also covers an iteration that was cut short.
+        fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
+        # Values from cached products can be a rounding error below the final, fresh one.
+        fun, bound = np.maximum(fun, run.fun), np.minimum(bound, run.lower_bound)
+    return History(time, np.minimum.accumulate(fun), bound, nfev.astype(np.int64))
 
 
 def _snapshot(run: Run) -> OptimizeResult:

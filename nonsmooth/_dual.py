@@ -60,6 +60,9 @@ class Duals(Protocol):
     def value(self, scale: float = 1.0) -> float:
         """Return minus the cost of the duals times ``scale``, which is at most 1."""
 
+    def clipped_value(self, scale: float) -> float:
+        """Return what `value` would gain if clipped targets were back in their places."""
+
     def balanced(self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool) -> Duals | None:
         """Return nearby duals whose gradient in these coordinates is ``slopes``, or a share of it.
 
@@ -159,7 +162,7 @@ class NewtonRay(Protocol):
     def rise(self, step: float) -> float:
         """Return the smoothed risk's slope at ``step`` less that at 0."""
 
-    def at(self, step: float) -> NewtonPoint: ...
+    def at(self, step: float, x: Vector) -> NewtonPoint: ...
 
 
 class Ascent(Protocol):
@@ -181,6 +184,36 @@ class Ascent(Protocol):
         """Return the point with the present duals as its multipliers."""
 
 
+class Restatement(Protocol):
+    """The risk less ``constant`` in other coordinates z, with its far targets perhaps clipped."""
+
+    @property
+    def form(self) -> DualForm: ...
+
+    @property
+    def constant(self) -> float: ...
+
+    @property
+    def clipped(self) -> bool: ...
+
+    @property
+    def changes_nothing(self) -> bool: ...
+
+    def outer(self, z: Vector) -> Vector:
+        """Return x."""
+
+    def inner(self, x: Vector) -> Vector:
+        """Return z."""
+
+    def holds_at(self, z: Vector) -> bool:
+        """Tell whether every clipped target is still beyond the fit."""
+
+    def unclip(self) -> None: ...
+
+    def move_origin(self, z: Vector) -> bool:
+        """Move the origin to the free part of z, if that leaves far smaller targets."""
+
+
 class DualForm(Protocol):
     """A linear model's risk, which counts ``factor`` times in the objective."""
 
@@ -189,8 +222,15 @@ class DualForm(Protocol):
     smooth: bool
     piecewise: bool  # Piecewise linear or quadratic.
     local: bool
+    regression: bool  # A function of the scores less their targets.
 
     def risk(self, x: Vector) -> float: ...
+
+    def far_loss(self, x: Vector) -> float:
+        """Return the part of the risk that would go if outliers were moved in."""
+
+    def restated(self, free: NDArray[np.bool_]) -> Restatement:
+        """``free`` marks the columns without a penalty, shape (width,)."""
 
     def residuals(self, x: Vector) -> tuple[float, float]:
         """Return the weighted sum of the scores' distances from their kinks, and of the weights."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Generator
 
-from ._result import Status
+from ._result import Outcome, Status
 from ._run import Run, Solver
 from .solvers import alm as augmented
 from .solvers import sdca as coordinate
@@ -12,6 +13,7 @@ from .solvers.linear_problem import LinearProblem, dual_form
 from .solvers.newton_system import DENSE_CAP, costs
 from .solvers.owlqn import owlqn
 from .solvers.proximal_newton import proximal_newton
+from .solvers.restated import solve_restated
 
 # Typical counts, from which the work of either method is foreseen in multiplications.
 _NEWTON_STEPS = 50
@@ -23,22 +25,32 @@ _WIDE_CONDITION = 100
 
 
 def applies(run: Run) -> bool:
-    return dual_form(run) is not None
+    """Tell whether the objective is a linear model, with no bounds that are known to matter."""
+    inside = run.bounds is None or ((run.bounds[0] < run.x) & (run.x < run.bounds[1])).all()
+    return bool(inside) and dual_form(run) is not None
 
 
-def _problem(run: Run) -> LinearProblem:
+def finish(run: Run) -> Generator[None, None, Outcome | None]:
+    """The outcome is None if the bounds turn out to matter."""
     form = dual_form(run)
     assert form is not None
-    return LinearProblem(run, form)
+    if form.smooth and run.split.l1.any() and not form.local and run.dim > DENSE_CAP:
+        return None if run.bounds else (yield from owlqn(run))
+    return (yield from solve_restated(run, form, _cheapest))
 
 
-def finish(run: Run) -> Solver:
+def _solve(run: Run, method: Callable[[LinearProblem], Solver]) -> Solver:
+    form = dual_form(run)
+    assert form is not None
+    outcome = yield from solve_restated(run, form, method)
+    assert outcome is not None
+    return outcome
+
+
+def _cheapest(problem: LinearProblem) -> Solver:
     """Take the route that should need least work, and leave it if it turns out slow."""
-    problem = _problem(run)
-    form = problem.form
+    run, form = problem.run, problem.form
     if form.smooth:
-        if problem.has_l1 and not form.local and run.dim > DENSE_CAP:
-            return (yield from owlqn(run))
         run.begin("newton")
         return (yield from proximal_newton(problem))
     ascent, rival = None, _alm_work(problem)
@@ -72,13 +84,12 @@ def _sdca_work(problem: LinearProblem) -> float:
 
 def sdca(run: Run) -> Solver:
     run.begin("sdca")
-    problem = _problem(run)
-    return (yield from coordinate.sdca(problem, *coordinate.start_ascent(problem)))
+    return _solve(run, lambda problem: coordinate.sdca(problem, *coordinate.start_ascent(problem)))
 
 
 def alm(run: Run) -> Solver:
     run.begin("alm")
-    return (yield from augmented.alm(_problem(run)))
+    return _solve(run, augmented.alm)
 
 
 def alm_lacks(run: Run) -> str | None:

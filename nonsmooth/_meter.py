@@ -8,19 +8,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Protocol
+from typing import Any, Protocol
 
+from ._options import Options
+from ._tolerance import Tolerance
 from .protocols import Vector
 
 
 class Meter(Protocol):
-    """A run's limits of ``x``, and its budget."""
+    """A run's limits of ``x``, its budget, and ``memory`` for what terms learn, by their id."""
 
     bounds: tuple[Vector, Vector] | None
+    options: Options
+    tolerance: Tolerance
     cleanups: ExitStack
+    memory: dict[int, Any]
 
-    def spend_on_difference(self) -> None:
-        """Charge one evaluation, and note that subgradients are only estimates."""
+    def spend(self, evaluations: int = 1) -> None:
+        """Charge the budget."""
+
+    def note_estimate(self, slope_error: float) -> None:
+        """Note that subgradients are only estimates, with this relative error."""
 
 
 current_meter: ContextVar[Meter | None] = ContextVar("nonsmooth_meter", default=None)

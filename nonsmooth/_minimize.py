@@ -64,8 +64,8 @@ def minimize(
         Called after each iteration with a copy of ``x``, or with a result if its only
         parameter is ``intermediate_result``. It may raise `StopIteration`.
     options : dict, optional
-        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``convex``,
-        ``disp``, ``seed`` and ``threads``. Quasi-Newton methods add ``maxcor``,
+        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``eps``,
+        ``convex``, ``disp``, ``seed`` and ``threads``. Quasi-Newton methods add ``maxcor``,
         ``line_search``, ``finish``, ``direction_tol``, ``direction_maxiter`` and
         ``min_curvature``; ``"owlqn"`` also takes ``direction``.
 
@@ -91,11 +91,13 @@ def minimize(
     refuse_constraints(constraints)
     objective = _as_objective(fun, args, jac)
     start = _start(x0, objective.dim)
+    if settings.eps is not None and settings.eps.size not in (1, start.size):
+        raise ValueError(f"option eps must have length {start.size}, got {settings.eps.size}")
     box = parse_bounds(bounds, start.size)
     run = Run(objective, start if box is None else np.clip(start, *box), settings, box)
     with use_threads(settings.threads), use_meter(run), run.cleanups:
         require_applicable(name, run)
-        return drive(run, name, METHODS[name].route(run), callback)
+        return drive(run, name, METHODS[name].route, callback)
 
 
 def _as_objective(fun: Any, args: Any, jac: Any) -> Term:

@@ -11,10 +11,10 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
-from ._checks import check_choice, check_count, check_flag, check_number
-from .protocols import LineSearch
+from ._checks import as_floats, check_choice, check_count, check_flag, check_number
+from .protocols import LineSearch, Vector
 
-COMMON = ("maxiter", "maxfev", "maxtime", "atol", "convex", "disp", "seed", "threads")
+COMMON = ("maxiter", "maxfev", "maxtime", "atol", "eps", "convex", "disp", "seed", "threads")
 QUASI_NEWTON = (
     "maxcor",
     "line_search",
@@ -30,7 +30,8 @@ class Options:
     """Checked options. None stands for a default that depends on the problem."""
 
     tol: float = 1e-6
-    atol: float = 1e-9
+    atol: float | None = None
+    eps: Vector | None = None
     maxiter: float = 100_000
     maxfev: float = math.inf
     maxtime: float = math.inf
@@ -52,6 +53,13 @@ def _check_limit(name: str, value: Any, minimum: int) -> float:
     return math.inf if unlimited else check_count(name, value, minimum)
 
 
+def _check_spacing(name: str, value: Any) -> Vector:
+    spacing = as_floats(name, value).copy()
+    if spacing.ndim > 1 or not (spacing.size and (spacing > 0).all() and spacing.max() < math.inf):
+        raise ValueError(f"{name} must be a positive number, or one per coordinate, got {value!r}")
+    return spacing
+
+
 def _check_line_search(name: str, value: Any) -> str | LineSearch:
     if isinstance(value, str):
         return check_choice(name, value, ("auto", "exact", "wolfe"))
@@ -63,6 +71,7 @@ def _check_line_search(name: str, value: Any) -> str | LineSearch:
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "atol": check_number,
+    "eps": _check_spacing,
     "maxiter": partial(_check_limit, minimum=0),
     "maxfev": partial(_check_limit, minimum=1),
     "maxtime": partial(check_number, finite=False),

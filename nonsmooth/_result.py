@@ -47,7 +47,8 @@ class Phase(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a solver ended, when it was not by closing the gap."""
+    """How a solver ended. ``slope`` is the aggregate subgradient of a stationary point."""
 
     status: Status
     message: str
+    slope: Vector | None = None

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections import deque
 from contextlib import closing
+from functools import partial
 
 from . import _linear_routes
+from ._any_basis import in_any_basis
 from ._result import Outcome, Status
 from ._run import Run, Solver
 from .solvers import owlqn
@@ -18,7 +20,8 @@ from .solvers.deferred import DeferredBFGS
 from .solvers.endings import OUT_OF_TURN, stalled
 from .solvers.line import has_exact_search
 from .solvers.metric import DenseBFGS, Identity, LimitedBFGS, Metric
-from .solvers.stationarity import allowance, at_zero, crawl
+from .solvers.stall import Stall
+from .solvers.stationarity import at_zero
 from .solvers.subbfgs import Pace, subbfgs
 from .solvers.trail import new_trail
 
@@ -44,23 +47,33 @@ _CREEPING = 10
 
 
 def auto(run: Run) -> Solver:
-    if run.options.finish and _is_linear(run):
+    if run.options.finish and _linear_routes.applies(run):
         return (yield from _linear_finish(run))
+    return (yield from in_any_basis(_by_oracle, run))
+
+
+def _by_oracle(run: Run) -> Solver:
     if run.options.finish and run.bounds is None and run.split.l1.any() and not owlqn.lacks(run):
         return (yield from _by_orthants(run))
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
-    return (yield from quasi_newton(name, run, brisk=run.dim <= _SMALL_SIZE))
+    return (yield from _quasi_newton(name, run, brisk=run.dim <= _SMALL_SIZE))
 
 
-def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
+def _quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
     run.begin(name)
     if name == "subgd" or not run.options.finish:
         return (yield from _alone(run, _metric(name, run)))
-    if not _is_linear(run):
-        return (yield from _in_turns(name, run, brisk=brisk))
+    return (yield from _in_turns(name, run, brisk=brisk))
+
+
+def quasi_newton(name: str, run: Run) -> Solver:
+    finish = run.options.finish and name != "subgd"
+    if not (finish and _linear_routes.applies(run)):
+        return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
+    run.begin(name)
     pace = _IMPATIENT._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _IMPATIENT
     outcome = yield from subbfgs(run, _metric(name, run), pace)
-    if run.certified or outcome.status not in (Status.STALLED, Status.CONVERGED):
+    if run.certified:
         return outcome
     return (yield from _linear_finish(run))
 
@@ -68,10 +81,11 @@ def quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
 def _linear_finish(run: Run) -> Solver:
     """Finish by the dual methods. Where they stall far from the end, cuts get a turn."""
     outcome = yield from _linear_routes.finish(run)
+    if outcome is None:
+        return (yield from in_any_basis(_by_oracle, run))
     if outcome.status != Status.STALLED or run.dim > _SMALL_SIZE or run.gap <= _FAR * abs(run.fun):
         return outcome
-    run.begin("bundle")
-    second = yield from bundle(run, (), _turn(run))
+    second = yield from in_any_basis(partial(_bundle, limit=_turn(run)), run)
     # Where there is a bound, only a closed gap is a success, and the driver sees to that.
     stationary = second.status == Status.CONVERGED and run.gap == math.inf and not provable(run)
     return second if stationary else outcome
@@ -112,12 +126,11 @@ def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
         outcome = yield from subbfgs(run, _metric(name, run, rescale=rescale), turn, trail)
         if outcome.status != Status.STALLED:
             return outcome
-        idle = before - run.fun <= max(0.1 * allowance(run, run.fun), crawl(run, run.fun))
+        idle = before - run.fun <= run.tolerance.progress(run.fun, 0.1 * tol)
         if finished and idle and finished is not OUT_OF_TURN:
             return finished
         finished = yield from _finish(run, trail, math.inf if finished and idle else limit)
-        hopeful = finished.status == Status.STALLED and not crawl(run, run.fun)
-        if finished is not OUT_OF_TURN and not hopeful:
+        if finished is not OUT_OF_TURN and finished.status != Status.STALLED:
             return finished
         trail.clear()
         # Rescaling a limited-memory B0 at each step helps on some kinks and is fatal on others.
@@ -128,22 +141,30 @@ def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
 
 def orthant_wise(run: Run) -> Solver:
     """Run OWL-QN. It stalls where a function that may be smooth turns out to have kinks."""
+    if not _linear_routes.applies(run):
+        return (yield from in_any_basis(_orthant_wise, run, after_stall=run.options.finish))
     outcome = yield from owlqn.owlqn(run)
-    if outcome.status != Status.STALLED or not run.options.finish or run.certified:
-        return outcome
-    return (yield from _linear_finish(run) if _is_linear(run) else _after_orthants(run))
+    return (yield from _linear_finish(run)) if _wants_finish(run, outcome) else outcome
+
+
+def _orthant_wise(run: Run) -> Solver:
+    outcome = yield from owlqn.owlqn(run)
+    return (yield from _after_orthants(run)) if _wants_finish(run, outcome) else outcome
+
+
+def _wants_finish(run: Run, outcome: Outcome) -> bool:
+    return outcome.status == Status.STALLED and run.options.finish and not run.certified
 
 
 def _by_orthants(run: Run) -> Solver:
     """Try OWL-QN on an L1 term plus a function that may be smooth, then finish by cuts."""
-    values = deque([run.fun], maxlen=_ORTHANT_PACE.window + 1)
+    stall = Stall(run.fun)
     with closing(owlqn.owlqn(run)) as steps:
         for _ in steps:
             yield
-            values.append(run.fun)
-            slow = values[0] - run.fun <= _ORTHANT_PACE.gain * allowance(run, run.fun)
-            long = run.dim <= _SMALL_SIZE and run.counts.nit >= _turn(run)
-            if long or (slow and len(values) > _ORTHANT_PACE.window):
+            notable = run.tolerance.progress(run.fun, _ORTHANT_PACE.gain * run.options.tol)
+            slow = stall.update(value=run.fun, notable=notable) >= _ORTHANT_PACE.window
+            if slow or (run.dim <= _SMALL_SIZE and stall.steps >= _turn(run)):
                 break
     return (yield from _after_orthants(run))
 
@@ -153,7 +174,7 @@ def _after_orthants(run: Run) -> Solver:
     outcome = yield from _finish(run, new_trail(run.dim), 10 * _turn(run))
     if outcome is not OUT_OF_TURN:
         return outcome
-    return (yield from quasi_newton(name, run))
+    return (yield from _quasi_newton(name, run))
 
 
 def _turn(run: Run) -> int:
@@ -179,17 +200,17 @@ def _lands_on_kinks(run: Run) -> bool:
 
 def cutting_planes(name: str, run: Run) -> Solver:
     run.begin(name)
-    run.convex = not run.estimated  # Choosing the method declares it.
-    return (yield from bmrm(run, search=name == "ls-bmrm"))
+    run.convex = not (run.estimated or run.refutation)  # Choosing the method declares it.
+    return (yield from in_any_basis(partial(bmrm, search=name == "ls-bmrm"), run))
 
 
 def proximal_bundle(run: Run) -> Solver:
+    return in_any_basis(_bundle, run)
+
+
+def _bundle(run: Run, limit: float = math.inf) -> Solver:
     run.begin("bundle")
-    return (yield from bundle(run))
-
-
-def _is_linear(run: Run) -> bool:
-    return run.bounds is None and _linear_routes.applies(run)
+    return (yield from bundle(run, (), limit))
 
 
 def _metric(name: str, run: Run, *, rescale: bool = True) -> Metric:

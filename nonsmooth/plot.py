@@ -11,7 +11,6 @@ from scipy.optimize import OptimizeResult
 
 from ._checks import as_floats, check_choice, check_count, check_finite
 from ._extras import needs_extra
-from ._options import Options
 from .protocols import Objective, Vector
 
 with needs_extra("plot"):
@@ -25,7 +24,7 @@ _AXES = {"time": "seconds", "nfev": "evaluations", "nit": "iterations"}
 # A closed gap is drawn at the rounding level, since a logarithmic axis has no zero.
 _LEAST_GAP = 1e-16
 # Beside an optimum this near 0, only the absolute gap says anything.
-_ZERO = Options.atol
+_ZERO = 1e-9
 # Room around a path, as a share of its extent.
 _MARGIN = 0.15
 _CONTOURS = 16

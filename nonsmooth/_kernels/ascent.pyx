@@ -222,7 +222,7 @@ cdef class Ascent:
         cdef double* W = &self.W[0, 0]
         cdef double* w
         cdef double up, down, scale = -self.inverse[0]
-        cdef bint plain = row.indices != NULL and not self.general
+        cdef bint plain = row.indices != NULL and row.centre == NULL and not self.general
         if plain and count > 2 and 6 * count > K:
             for j in range(K):
                 self.spread[j] = 0
@@ -290,7 +290,7 @@ cdef class Ascent:
         cdef const double* W = &self.W[0, 0]
         cdef const double* w
         cdef double first, second
-        if row.indices == NULL:
+        if row.indices == NULL or row.centre != NULL:
             for m in range(count):
                 z[live[m]] = self._dot(i, live[m])
             return

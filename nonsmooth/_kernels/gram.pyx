@@ -23,7 +23,7 @@ cdef inline void _add_outer(const Design* X, Py_ssize_t i, double c, double* H) 
     cdef double first, second
     cdef double* top
     cdef double* bottom
-    if row.indices != NULL:
+    if row.indices != NULL and row.centre == NULL:
         while a + 1 < row.size:  # Two rows of H at a time share the loads of the indices.
             top, bottom = H + row.indices[a * gap] * width, H + row.indices[(a + 1) * gap] * width
             first, second = c * row.values[a], c * row.values[a + 1]
@@ -35,7 +35,7 @@ cdef inline void _add_outer(const Design* X, Py_ssize_t i, double c, double* H) 
             a += 2
     while a < row.size:
         top, first = H + column_at(row, a) * width, c * value_at(row, a)
-        if row.indices == NULL and gap == 1 and a > 16:
+        if row.indices == NULL and row.centre == NULL and gap == 1 and a > 16:
             axpy_double(first, row.values, top, a + 1)
         else:
             for b in range(a + 1):
@@ -207,7 +207,7 @@ cdef _fill_columns(Matrix matrix, int first, Py_ssize_t[::1] cursor, double[::1]
             row = row_of(X, i)
             for j in range(row.size + X.intercept):
                 column = row.indices[j * row.gap] if j < row.size else X.d
-                values[cursor[column]] = row.values[j] if j < row.size else 1.0
+                values[cursor[column]] = value_at(row, j) if j < row.size else 1.0
                 indices[cursor[column]] = first + <int>i
                 cursor[column] += 1
 

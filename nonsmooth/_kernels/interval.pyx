@@ -104,11 +104,16 @@ cdef class IntervalRows:
 
 
 cdef double _typical(const double[:, ::1] Z) noexcept nogil:
-    """The mean size of up to about 64 scores."""
-    cdef Py_ssize_t i = 0, count = 0
-    cdef double total = 0
+    """The median size of up to 33 scores."""
+    cdef double sizes[34]
+    cdef Py_ssize_t i = 0, count = 0, place
+    sizes[0] = 0
     while i < Z.shape[0]:
-        total += fabs(Z[i, 0])
+        place = count
+        while place > 0 and sizes[place - 1] > fabs(Z[i, 0]):
+            sizes[place] = sizes[place - 1]
+            place -= 1
+        sizes[place] = fabs(Z[i, 0])
         count += 1
-        i += 1 + Z.shape[0] // 64
-    return total / max(count, 1)
+        i += 1 + Z.shape[0] // 33
+    return sizes[count // 2]

@@ -10,23 +10,25 @@ cdef struct Design:
     const Py_ssize_t* starts
     Py_ssize_t gap           # Between a sparse row's indices, or a dense row's values.
     Py_ssize_t lead          # Between a dense matrix's rows.
+    const double* centre     # Subtracted from each column's stored values, unless it is NULL.
 
 
 cdef struct Row:
     Py_ssize_t size, gap
     const double* values
     const int* indices
+    const double* centre
 
 
 cdef class Matrix:
     cdef Design X
-    cdef readonly object values, indices, starts
+    cdef readonly object values, indices, starts, centre
     cdef readonly bint canonical
 
 
 cdef inline Row row_of(const Design* X, Py_ssize_t i) noexcept nogil:
     cdef Row row
-    row.gap = X.gap
+    row.gap, row.centre = X.gap, X.centre
     if X.indices == NULL:
         row.size, row.values, row.indices = X.d, X.values + i * X.lead, NULL
     else:
@@ -41,7 +43,8 @@ cdef inline Py_ssize_t column_at(Row row, Py_ssize_t j) noexcept nogil:
 
 
 cdef inline double value_at(Row row, Py_ssize_t j) noexcept nogil:
-    return row.values[j * row.gap if row.indices == NULL else j]
+    cdef double value = row.values[j * row.gap if row.indices == NULL else j]
+    return value if row.centre == NULL else value - row.centre[column_at(row, j)]
 
 
 cdef inline void prefetch_row(const Design* X, Py_ssize_t i) noexcept nogil:
@@ -61,7 +64,10 @@ cdef inline double row_dot(const Design* X, Py_ssize_t i, const double* w,
     cdef Row row = row_of(X, i)
     cdef Py_ssize_t j
     cdef double total = w[X.d * stride] if X.intercept else 0.0
-    if row.indices != NULL:
+    if row.centre != NULL:
+        for j in range(row.size):
+            total += value_at(row, j) * w[column_at(row, j) * stride]
+    elif row.indices != NULL:
         if stride == 1:
             return total + sparse_dot(row.values, row.indices, row.gap, row.size, w)
         for j in range(row.size):
@@ -81,7 +87,10 @@ cdef inline void row_add(const Design* X, Py_ssize_t i, double c, double* w,
     cdef Py_ssize_t j
     if X.intercept:
         w[X.d * stride] += c
-    if row.indices != NULL:
+    if row.centre != NULL:
+        for j in range(row.size):
+            w[column_at(row, j) * stride] += c * value_at(row, j)
+    elif row.indices != NULL:
         for j in range(row.size):
             w[row.indices[j * row.gap] * stride] += c * row.values[j]
     elif stride == 1 and row.gap == 1:

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 
+from libc.math cimport fma
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
 from .simd cimport count_beyond, scan_narrow, scan_wide, sparse_scores
@@ -42,6 +43,8 @@ cdef class Matrix:
         self.X.gap = 1 if values.flags.c_contiguous else self.X.n
 
     def __reduce__(self):
+        if self.centre is not None:
+            return Matrix.centred, (self.centred(None), self.centre)
         if self.indices is None:
             values = self.values if self.values.flags.forc else self.values.copy()
             return Matrix, (values, None, None, 0, self.X.intercept)
@@ -78,7 +81,7 @@ cdef class Matrix:
         require(0 <= start <= stop <= self.X.n)
         cdef Matrix part = Matrix.__new__(Matrix)
         part.X, part.indices, part.canonical = self.X, self.indices, self.canonical
-        part.X.n = stop - start
+        part.X.n, part.centre = stop - start, self.centre
         if self.indices is None:
             part.values = self.values[start:stop]
             part.X.values += start * self.X.lead
@@ -86,6 +89,61 @@ cdef class Matrix:
             part.values, part.starts = self.values, self.starts[start:stop + 1]
             part.X.starts += start
         return part
+
+    def centred(self, centre):
+        """Return a view with ``centre``, shape (d,), taken from the stored numbers as they are read."""
+        cdef Matrix view = self.slice(0, self.X.n)
+        cdef const double[::1] numbers
+        view.centre, view.X.centre = None, NULL
+        if centre is not None:
+            numbers = view.centre = np.array(centre, dtype=float)
+            require(numbers.shape[0] == self.X.d)
+            view.X.centre = &numbers[0]
+        return view
+
+    def column_ranges(self, const Py_ssize_t[::1] rows):
+        """Return each column's least and largest number in these rows; infinite if one is missing."""
+        check_indices(rows, self.X.n)
+        lows, highs = np.full(self.X.d, np.inf), np.full(self.X.d, -np.inf)
+        counts = np.zeros(self.X.d, dtype=np.intp)
+        cdef double[::1] low = lows, high = highs
+        cdef Py_ssize_t[::1] count = counts
+        cdef Py_ssize_t m, j, column
+        cdef Row row
+        with nogil:
+            for m in range(rows.shape[0]):
+                row = row_of(&self.X, rows[m])
+                for j in range(row.size):
+                    column = column_at(row, j)
+                    low[column] = min(low[column], value_at(row, j))
+                    high[column] = max(high[column], value_at(row, j))
+                    count[column] += 1
+        missing = counts < rows.shape[0]
+        lows[missing], highs[missing] = -np.inf, np.inf
+        return lows, highs
+
+    def residuals(self, const double[::1] x, const double[::1] target):
+        """Return ``target - X @ x`` as if in twice the precision (Ogita, Rump and Oishi, 2005)."""
+        require(x.shape[0] == self.width and target.shape[0] == self.X.n)
+        result = np.empty(self.X.n)
+        cdef double[::1] out = result
+        cdef Py_ssize_t i, j
+        cdef double total, lost, a, b, term, after, part
+        cdef Row row
+        with nogil:
+            for i in range(self.X.n):
+                row, total, lost = row_of(&self.X, i), target[i], 0
+                for j in range(row.size + self.X.intercept):
+                    a = -value_at(row, j) if j < row.size else -1.0
+                    b = x[column_at(row, j) if j < row.size else self.X.d]
+                    if b != 0:
+                        term = fma(a, b, 0.0)  # A compiler may not fuse this with the sums.
+                        after = total + term
+                        part = after - total
+                        lost += fma(a, b, -term) + ((total - (after - part)) + (term - part))
+                        total = after
+                out[i] = total + lost
+        return result
 
     def product(self, const double[::1] x, Py_ssize_t K, const Py_ssize_t[::1] rows=None):
         """Return the scores of all rows or of the given ones, shape (rows, K)."""
@@ -106,7 +164,7 @@ cdef class Matrix:
                 _dense_product(X, False, &x[0], K, &Z[0, 0])
             for r in range(n if X.intercept or not blas else 0):
                 i = r if every else rows[r]
-                if not blas and (K == 1 or X.indices == NULL):
+                if not blas and (K == 1 or X.indices == NULL or X.centre != NULL):
                     for k in range(K):
                         Z[r, k] = row_dot(X, i, &x[k], K)
                     continue
@@ -182,7 +240,7 @@ cdef class Matrix:
             for i in range(X.n):
                 row = row_of(X, i)
                 total = scales[X.d] if X.intercept and not plain else 0.0
-                if plain and (row.indices != NULL or row.gap == 1):
+                if plain and row.centre == NULL and (row.indices != NULL or row.gap == 1):
                     total += dot_double(row.values, row.values, row.size)
                 else:
                     for j in range(row.size):
@@ -244,7 +302,7 @@ cdef int _init_sparse(Matrix self, Py_ssize_t d) except -1:
 
 cdef inline bint _suits_blas(const Design* X, Py_ssize_t K) noexcept nogil:
     # One output on contiguous rows waits for memory either way, and BLAS would wake its threads.
-    return (X.indices == NULL and (K > 1 or X.gap > 1) and X.n > 0
+    return (X.indices == NULL and X.centre == NULL and (K > 1 or X.gap > 1) and X.n > 0
             and max(X.n, X.d, X.gap) < 2147483647)
 
 

@@ -9,8 +9,8 @@ from ..protocols import Line
 # The paper's c1 and c2.
 DECREASE = 1e-4
 CURVATURE = 0.9
-# A function that still falls at this multiple of the first step is taken to be unbounded, and
-# one that does not at its inverse has no step.
+# A function that falls by this multiple of its value, and of what the first step promised, is
+# taken to be unbounded. One that does not fall at the first step over this has no step.
 _HUGE = 1e30
 _MAX_TRIALS = 200
 # A bracket is not narrowed beyond this share of its end, nor beyond the value's rounding.
@@ -40,7 +40,7 @@ def wolfe_search(line: Line, slack: float = 0.0, short: float = 0.0) -> float:
         else:
             return step
         if high == math.inf:
-            if step > _HUGE * line.initial_step:
+            if value - trial > _HUGE * max(abs(value), -slope * line.initial_step):
                 return math.inf
             step *= 4
         elif high - low <= max(_RESOLVED * high, finest):

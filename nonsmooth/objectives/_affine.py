@@ -17,8 +17,7 @@ from ._design import as_matrix
 from ._interval import IntervalLoss
 from ._labels import read_targets
 from ._linear import LinearRisk
-from ._linear_oracle import REFRESH
-from ._rows import TIE
+from ._rows import NARROW_TIE, TIE, TIE_COST, WORN
 from ._term import Term
 
 
@@ -42,6 +41,7 @@ class AbsAffine(LinearRisk):
     """
 
     _averaged = False
+    _regression = True
     _matrix_name = "A"
 
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
@@ -71,6 +71,8 @@ class MaxAffine(Term):
     (array([1.]), array([-2.]))
     """
 
+    _shipped = True
+
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         self._matrix = as_matrix("A", A)
         if self._matrix.n == 0:
@@ -86,12 +88,15 @@ class MaxAffine(Term):
 
 
 class _MaxOracle:
-    """``size`` is that of the terms that were summed to give the highest of the scores Z."""
+    """``size`` is that of the terms that were summed to give the highest of the scores Z.
+
+    ``gathered`` adds up the sizes of the scores since they were found afresh.
+    """
 
     def __init__(
-        self, matrix: Matrix, b: Vector, Z: Vector, age: int = 0, size: float = 0.0
+        self, matrix: Matrix, b: Vector, Z: Vector, gathered: float = 0.0, size: float = 0.0
     ) -> None:
-        self.matrix, self.b, self.Z, self.age = matrix, b, Z, age
+        self.matrix, self.b, self.Z, self.gathered = matrix, b, Z, gathered
         self.heights = Z[:, 0] + b
         self.top = int(self.heights.argmax())
         self.value = float(self.heights[self.top])
@@ -99,7 +104,8 @@ class _MaxOracle:
 
     @cached_property
     def _tied(self) -> Any:
-        tied = np.flatnonzero(self.heights >= self.value - TIE * self._size)
+        width = min(TIE * self._size, max(TIE_COST * abs(self.value), NARROW_TIE * self._size))
+        tied = np.flatnonzero(self.heights >= self.value - width)
         return tied if tied.size else np.array([self.top], dtype=np.intp)
 
     @property
@@ -132,11 +138,11 @@ class _MaxRay:
 
     def at(self, step: float, x: Vector) -> SubdifferentialOracle:
         origin = self._origin
-        if origin.age >= REFRESH:
-            Z, age = origin.matrix.product(x, 1), 0
-        else:
-            Z, age = shifted(origin.Z, self._dZ, step), origin.age + 1
-        return _MaxOracle(origin.matrix, origin.b, Z, age, abs(float(origin.Z[origin.top, 0])))
+        Z, before = shifted(origin.Z, self._dZ, step), abs(float(origin.Z[origin.top, 0]))
+        gathered = origin.gathered + float(np.abs(origin.Z).max())
+        if gathered > WORN * float(np.abs(Z).max()):
+            Z, gathered = origin.matrix.product(x, 1), 0.0
+        return _MaxOracle(origin.matrix, origin.b, Z, gathered, before)
 
     def pieces(self, start: float, stop: float) -> Pieces:
         slope, steps, jumps = envelope(self._origin.heights, self._dZ[:, 0], start, stop)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._kernels.ascent import Ascent
 from .._kernels.matrix import Matrix
+from .._kernels.vectors import dot
 from .._threads import parallel_map
 from ..protocols import Vector
 from ._duals import BlockDuals, LinearDuals
@@ -31,6 +32,8 @@ _WARM_WIDTH = 0.05
 # On wide data, steps this much longer than exact shorten the slow last digits. They would upset
 # the momentum that tall data and L1 terms need, and do not help with several classes.
 _RELAXATION = 1.5
+# Updates that leave less than this share of a sum have left too much rounding for a proof.
+_CANCELLED = 1e-2
 
 
 class LinearAscent:
@@ -83,6 +86,8 @@ class LinearAscent:
             width = _WARM_WIDTH * loss.residual_size(Z) / loss.weight.sum()
             self._duals[:] = loss.trial(self._duals, Z, 1 / (width or 1.0)).duals
             self._shift(-LinearDuals(sizes, self._blocks()).gradient)
+        total = (self._W if self._U is None else self._U).ravel()
+        self._largest = dot(total, total)
         self._kernel.wake(self._kernel.screen(Z, 0))
 
     def _arrange(self, vector: Vector) -> Vector:
@@ -124,11 +129,24 @@ class LinearAscent:
             kept = self._U - np.clip(self._U, -self._l1, self._l1)
             np.divide(kept, self._arrange(self._metric), out=self._W)
 
+    def _refresh(self, blocks: LocalShards) -> None:
+        """Sum the rows' updates afresh, if they have cancelled all but a share of their sum."""
+        total = self._W if self._U is None else self._U
+        size = dot(total.ravel(), total.ravel())
+        if size < _CANCELLED**2 * self._largest and not self._gram:
+            gradient = LinearDuals(self._form.sizes, blocks).gradient
+            total[:] = 0
+            self._shift(-gradient if self._pull is None else self._pull - gradient)
+            self._largest = 0.0
+        self._largest = max(self._largest, size)
+
     def sweep(self, target: float, budget: float) -> tuple[float, int]:
         return self._kernel.sweep(target, budget)
 
     def check(self) -> tuple[Vector, float, LinearDuals]:
-        x, blocks = self.x, self._blocks()
+        blocks = self._blocks()
+        self._refresh(blocks)
+        x = self.x
         sampled = self._form.whole.matrix.product(x, self._loss.K, self._sample)
         drift = float(np.sqrt(np.mean((sampled - self._sampled) ** 2)))
         self._sampled, self._kernel.drift = sampled, drift

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +17,9 @@ from ..protocols import Vector
 from ._ascent import LinearAscent
 from ._linear_oracle import Layout, LinearOracle
 from ._newton_point import BlockTrial, LinearNewtonPoint
+from ._restatement import Restatement
 from ._rows import Block
+from ._shards import LocalShards
 
 # From this share of stored entries on, a dense copy is no larger than the sparse matrix.
 _NEARLY_DENSE = 2 / 3
@@ -24,8 +28,23 @@ _NEARLY_DENSE = 2 / 3
 _UNSCALED = 30
 
 
-def _residual_size(block: Block, x: Vector) -> tuple[float, float]:
-    return block.loss.residual_size(block.scores(x)), float(block.loss.weight.sum())
+def _residual_size(block: Block, x: Vector, limit: float) -> tuple[float, float]:
+    return block.loss.residual_size(block.scores(x), limit), float(block.loss.weight.sum())
+
+
+def _far_loss(block: Block, x: Vector, limit: float) -> float:
+    loss = block.loss
+    return float(loss.beyond(block.scores(x)[:, 0] - loss.target, limit + loss.rows.epsilon))
+
+
+def _clipped_loss(block: Block) -> float:
+    return float(block.loss.beyond(-block.loss.excess, 0.0))
+
+
+def _clipping_holds(block: Block, x: Vector) -> bool:
+    loss = block.loss
+    room = np.sign(loss.excess) * (loss.target - block.scores(x)[:, 0]) - loss.rows.epsilon
+    return bool((room > np.abs(loss.target) / 100)[(loss.excess != 0) & (loss.weight > 0)].all())
 
 
 def _add_column_squares(block: Block, out: Vector) -> None:
@@ -35,8 +54,11 @@ def _add_column_squares(block: Block, out: Vector) -> None:
 class LinearDualForm:
     """It belongs to one run, and may keep what it derives from the data for that long."""
 
-    def __init__(self, layout: Layout, factor: float) -> None:
-        self.layout, self.factor = layout, factor
+    def __init__(
+        self, layout: Layout, factor: float, regression: bool, typical: float = math.inf
+    ) -> None:
+        self.layout, self.factor, self.regression = layout, factor, regression
+        self._typical = typical  # The residual beyond which a row is an outlier.
         self.sizes, self.smooth, self.local = layout.sizes, layout.smooth, layout.whole is not None
         self.piecewise = layout.piecewise
 
@@ -45,12 +67,38 @@ class LinearDualForm:
         assert self.layout.whole is not None
         return self.layout.whole
 
+    def restated(self, free: NDArray[np.bool_]) -> Restatement:
+        return Restatement(self, free)
+
+    def derived(self, step: tuple[Any, ...] | None, typical: float) -> LinearDualForm:
+        """Return the form of the blocks ``step[0](block, *step[1:])``."""
+        layout = self.layout
+        if step and layout.whole is not None:
+            whole = step[0](layout.whole, *step[1:])
+            blocks = LocalShards([whole.slice(*span) for span in whole.spans()])
+            layout = layout._replace(blocks=blocks, whole=whole)
+        elif step:
+            layout = layout._replace(blocks=layout.blocks.then(*step))
+        return LinearDualForm(layout, self.factor, self.regression, typical)
+
+    def far_loss(self, x: Vector) -> float:
+        if self._typical == math.inf:
+            return 0.0
+        return sum(self.layout.blocks.ask(_far_loss, x, self._typical, work=self.sizes.entries))
+
+    def clipped_loss(self) -> float:
+        return sum(self.layout.blocks.ask(_clipped_loss, work=0))
+
+    def clipping_holds(self, x: Vector) -> bool:
+        return all(self.layout.blocks.ask(_clipping_holds, x, work=self.sizes.entries))
+
     @cached_property
     def by_rows(self) -> Matrix:
         """The matrix in the form that is fastest row by row: a copy, if that is no larger."""
         matrix = self.whole.matrix
         if matrix.indices is None:
-            return Matrix(np.ascontiguousarray(matrix.values), intercept=matrix.intercept)
+            rows = Matrix(np.ascontiguousarray(matrix.values), intercept=matrix.intercept)
+            return rows.centred(matrix.centre)
         if matrix.entries < _NEARLY_DENSE * matrix.n * matrix.d:
             return matrix
         return Matrix(dense_rows(matrix, np.arange(matrix.n), False), intercept=matrix.intercept)
@@ -75,6 +123,8 @@ class LinearDualForm:
         if matrix.indices is not None:
             return self._transposed, columns
         values = np.ascontiguousarray(matrix.values.T[np.minimum(columns, matrix.d - 1)])
+        if matrix.centre is not None:
+            values -= matrix.centre[np.minimum(columns, matrix.d - 1), None]
         values[columns == matrix.d] = 1
         return Matrix(values), np.arange(columns.size)
 
@@ -82,7 +132,8 @@ class LinearDualForm:
         return LinearOracle.at(self.layout, x).value
 
     def residuals(self, x: Vector) -> tuple[float, float]:
-        parts = self.layout.blocks.ask(_residual_size, x, work=self.sizes.product_work)
+        work = self.sizes.product_work
+        parts = self.layout.blocks.ask(_residual_size, x, self._typical, work=work)
         return sum(size for size, _ in parts), sum(weight for _, weight in parts)
 
     def column_squares(self) -> Vector:
@@ -93,7 +144,7 @@ class LinearDualForm:
     def stiffness(self) -> float:
         loss = self.whole.loss
         weight = loss.weight
-        size = loss.residual_size(np.zeros((weight.size, 1))) / weight.sum() or 1.0
+        size = loss.residual_size(np.zeros((weight.size, 1)), self._typical) / weight.sum() or 1.0
         return float(dot(weight, self.row_squares) / np.count_nonzero(weight) / size)
 
     def ascent_metric(self, l2: Vector, ridge: float) -> Vector:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._dual import Sizes
 from .._kernels.gram import dense_rows
+from .._kernels.vectors import dot
 from ..protocols import Vector
 from ._rows import TINY, Block
 from ._shards import Shards
@@ -39,6 +40,9 @@ class BlockDuals(NamedTuple):
     def value(self, scale: float) -> float:
         value: float = self.block.loss.dual_value(self.duals, scale * self.scales)
         return value
+
+    def clipped_value(self, scale: float) -> float:
+        return -scale * dot(self.duals[:, 0] * self.scales, self.block.loss.excess)
 
     def add_gradient(self, out: Vector) -> None:
         self.block.matrix.add_transposed(self.slopes * np.reshape(self.scales, (-1, 1)), out)
@@ -108,6 +112,9 @@ class LinearDuals:
 
     def value(self, scale: float = 1.0) -> float:
         return sum(self._blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
+
+    def clipped_value(self, scale: float) -> float:
+        return sum(self._blocks.ask(BlockDuals.clipped_value, scale, work=0))
 
     def balanced(
         self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool

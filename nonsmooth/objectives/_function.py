@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_count, check_flag
+from .._differences import Differences
+from .._meter import current_meter
 from ..protocols import SubdifferentialOracle, Vector
-from ._differences import estimate_subgradient
 from ._guard import checked_subgradient, checked_value
 from ._term import Term
 
@@ -81,6 +82,15 @@ class Function(Term):
             )
         return checked_value(answer)
 
+    def _differences(self, dim: int) -> Differences:
+        """Return the run's own differences, which remember the spacings that they have found."""
+        meter = current_meter.get()
+        memory = meter.memory if meter else {}
+        if id(self) not in memory:
+            memory[id(self)] = Differences(self._value, dim, meter)
+        differences: Differences = memory[id(self)]
+        return differences
+
     def __repr__(self) -> str:
         return f"Function({getattr(self.fun, '__name__', self.fun)})"
 
@@ -109,7 +119,7 @@ class _FunctionOracle:
             if callable(function.jac):
                 self._g = checked_subgradient(function.jac(x.copy()), x.size)
             else:
-                self._g, self.error = estimate_subgradient(function._value, x, self.value)
+                self._g, self.error = function._differences(x.size).subgradient(x, self.value)
         return self._g.copy()
 
     def argsup(self, p: Vector) -> Vector:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,24 +12,52 @@ from .._kernels.augmented import interval_slope, interval_trial
 from .._kernels.interval import IntervalRows
 from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot
+from .._tolerance import ROUNDING
 from ..protocols import Pieces, Vector
-from ._rows import TIE, TINY, Evaluation, Trial
+from ._rows import NARROW_TIE, TIE, TIE_COST, TINY, Evaluation, Trial
 
 
 class IntervalLoss:
     """``max(a * (z - target) - epsilon * abs(a))`` over ``low <= a <= high``, for each row."""
 
     K = 1
+    # How far each target was beyond its present place, if any were moved in.
+    excess: Vector | None = None
 
     def __init__(self, target: Vector, low: Vector, high: Vector, epsilon: float = 0.0) -> None:
         self.rows = IntervalRows(target, low, high, epsilon)
 
     def slice(self, start: int, stop: int) -> IntervalLoss:
         rows, part = self.rows, slice(start, stop)
-        return IntervalLoss(rows.target[part], rows.low[part], rows.high[part], rows.epsilon)
+        loss = IntervalLoss(rows.target[part], rows.low[part], rows.high[part], rows.epsilon)
+        loss.excess = None if self.excess is None else self.excess[part]
+        return loss
+
+    @property
+    def target(self) -> Vector:
+        return self.rows.target
+
+    def about(self, target: Vector) -> IntervalLoss:
+        """Return the same loss of other targets."""
+        return IntervalLoss(target, self.rows.low, self.rows.high, self.rows.epsilon)
+
+    def clipped(self, limit: float) -> IntervalLoss:
+        """Return the loss with its targets moved to within ``limit`` of its flat part at 0."""
+        limit += self.rows.epsilon
+        loss = self.about(np.clip(self.target, -limit, limit))
+        loss.excess = self.target - loss.target
+        return loss
+
+    def beyond(self, residuals: Vector, limit: float) -> float:
+        """Return the loss that comes from the parts of ``score - target`` beyond ``limit``."""
+        rows = self.rows
+        above, below = np.maximum(residuals - limit, 0.0), np.minimum(residuals + limit, 0.0)
+        return dot(rows.high, above) + dot(rows.low, below)
 
     def evaluate(self, Z: Vector) -> Evaluation:
-        return Evaluation(*self.rows.evaluate(Z, TIE))
+        found = Evaluation(*self.rows.evaluate(Z, TIE))
+        wide = found.error > TIE_COST * found.value
+        return Evaluation(*self.rows.evaluate(Z, NARROW_TIE)) if wide else found
 
     def add_gradient(
         self, matrix: Matrix, choice: Vector, previous: Vector | None, out: Vector
@@ -73,7 +102,9 @@ class IntervalLoss:
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a, epsilon = duals[:, 0] * scales, self.rows.epsilon
-        return -dot(a, self.rows.target) - (epsilon * float(np.abs(a).sum()) if epsilon else 0.0)
+        costs = a * self.rows.target
+        cost = float(costs.sum()) + ROUNDING / 4 * float(np.abs(costs, out=costs).sum())
+        return -cost - (epsilon * float(np.abs(a).sum()) if epsilon else 0.0)
 
     def usage(self, duals: Vector) -> Vector:
         a = duals[:, 0]
@@ -82,5 +113,5 @@ class IntervalLoss:
         )
         return share
 
-    def residual_size(self, Z: Vector) -> float:
-        return dot(self.weight, np.abs(Z[:, 0] - self.rows.target))
+    def residual_size(self, Z: Vector, limit: float = math.inf) -> float:
+        return dot(self.weight, np.minimum(np.abs(Z[:, 0] - self.rows.target), limit))

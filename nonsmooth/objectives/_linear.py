@@ -57,9 +57,11 @@ class LinearRisk(Term):
     """
 
     dim: int
+    _shipped = True
     _outputs = 1
     _piecewise = True
     _averaged = True
+    _regression = False  # Whether the loss is a function of the scores less their targets.
     _matrix_name = "X"
 
     def __init__(
@@ -141,7 +143,7 @@ class LinearRisk(Term):
         return LinearOracle.at(self._layout, x)
 
     def _dual_form(self, factor: float = 1.0) -> DualForm:
-        return LinearDualForm(self._layout, factor)
+        return LinearDualForm(self._layout, factor, self._regression)
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.__dict__.copy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,14 +12,14 @@ from numpy.typing import NDArray
 from .._checks import check_vector
 from .._dual import Sizes
 from .._kernels.select import merge, narrow
-from .._kernels.vectors import shifted
+from .._kernels.vectors import dot, shifted
 from ..protocols import Pieces, Ray, Vector
-from ._rows import Block
+from ._rows import WORN, Block
 from ._shards import Shards
 from ._sum_oracle import add_pieces
 
-# Steps after which scores and subgradient are computed afresh, against drift.
-REFRESH = 50
+# An updated subgradient is summed afresh once it is this share of the longest before it.
+_CANCELLED = 1e-4
 # A block with more breakpoints than this in a bracket merges them onto a grid of so many cells.
 _MOST_BREAKPOINTS = 1024
 _CELLS = 256
@@ -34,6 +35,15 @@ class Layout(NamedTuple):
     piecewise: bool
 
 
+class _Summary(NamedTuple):
+    """A block's loss, its ties' error and number, and the size of some of its scores."""
+
+    value: float
+    error: float
+    tied: int
+    size: float
+
+
 class BlockPoint:
     """A block at one point. ``previous`` is its choice of pieces one step earlier."""
 
@@ -45,10 +55,11 @@ class BlockPoint:
     def at(cls, block: Block, x: Vector) -> BlockPoint:
         return cls(block, block.scores(x))
 
-    def summary(self) -> tuple[float, float, int]:
-        return self.evaluation.value, self.evaluation.error, self.evaluation.tied.size
+    def summary(self) -> _Summary:
+        at, sample = self.evaluation, self.Z[:: len(self.Z) // 16 + 1].ravel()
+        return _Summary(at.value, at.error, at.tied.size, math.sqrt(dot(sample, sample)))
 
-    def add_gradient(self, out: Vector, as_change: bool) -> tuple[float, float, int]:
+    def add_gradient(self, out: Vector, as_change: bool) -> _Summary:
         matrix, loss = self.block
         loss.add_gradient(
             matrix, self.evaluation.choice, self._previous if as_change else None, out
@@ -89,35 +100,48 @@ class BlockRay:
 
 
 class LinearOracle:
-    """A linear model at one point, ``age`` steps after its scores were computed afresh.
+    """A linear model at the point x, whose scores may be updates of those of the point ``before``.
 
-    Given the subgradient one step earlier, it adds only the rows that changed side.
+    Given the subgradient there, it adds only the rows that changed side.
     """
 
     def __init__(
-        self, layout: Layout, points: Shards, age: int = 0, previous: Vector | None = None
+        self, layout: Layout, points: Shards, x: Vector, before: LinearOracle | None = None
     ) -> None:
-        self.layout, self.points, self.age = layout, points, age
-        self._previous = previous
+        self.layout, self.points, self._x = layout, points, x
+        self._previous = None if before is None or layout.smooth else before.gradient
+        # The sizes of the scores, summed over the updates, and of the longest subgradient.
+        self._gathered: float = before._gathered + before._size if before else 0.0
+        self._longest: float = before._longest if before and self._previous is not None else 0.0
         self.gradient: Vector | None = None
 
     @classmethod
     def at(cls, layout: Layout, x: Vector) -> LinearOracle:
-        return cls(layout, layout.blocks.then(BlockPoint.at, x))
+        return cls(layout, layout.blocks.then(BlockPoint.at, x), x)
 
     @cached_property
-    def _summaries(self) -> list[tuple[float, float, int]]:
+    def _summaries(self) -> list[_Summary]:
         if self._previous is not None:  # The update is cheap, and saves a second visit.
+            summaries = self._find_gradient()
+        else:
+            summaries = self.points.ask(BlockPoint.summary, work=self.layout.sizes.product_work)
+        if self._gathered > WORN * sum(part.size for part in summaries):
+            self.points = self.layout.blocks.then(BlockPoint.at, self._x)
+            self._gathered = self._longest = 0.0
             return self._find_gradient()
-        return self.points.ask(BlockPoint.summary, work=self.layout.sizes.product_work)
+        return summaries
+
+    @property
+    def _size(self) -> float:
+        return sum(part.size for part in self._summaries)
 
     @property
     def value(self) -> float:
-        return sum(value for value, _, _ in self._summaries)
+        return sum(part.value for part in self._summaries)
 
     @property
     def error(self) -> float:
-        return sum(error for _, error, _ in self._summaries)
+        return sum(part.error for part in self._summaries)
 
     def subgradient(self) -> Vector:
         return self._known_gradient().copy()
@@ -125,7 +149,7 @@ class LinearOracle:
     def argsup(self, p: Vector) -> Vector:
         layout = self.layout
         p = check_vector("p", p, layout.sizes.dim, finite=False)
-        tied = sum(count for _, _, count in self._summaries)
+        tied = sum(part.tied for part in self._summaries)
         if not tied:
             return self.subgradient()
         work = layout.sizes.product_work * tied / layout.sizes.n
@@ -138,12 +162,14 @@ class LinearOracle:
         return (_PiecewiseRay if self.layout.piecewise else _Ray)(self, p)
 
     def _known_gradient(self) -> Vector:
+        if self._gathered:  # Worn scores are replaced first.
+            _ = self._summaries
         if self.gradient is None:
             self._summaries = self._find_gradient()
         assert self.gradient is not None
         return self.gradient
 
-    def _find_gradient(self) -> list[tuple[float, float, int]]:
+    def _find_gradient(self) -> list[_Summary]:
         layout, previous = self.layout, self._previous
         gradient, summaries = self.points.total(
             BlockPoint.add_gradient,
@@ -154,6 +180,11 @@ class LinearOracle:
         if previous is not None:
             gradient += previous
         self.gradient, self._previous = gradient, None
+        length = math.sqrt(dot(gradient, gradient))
+        if length < _CANCELLED * self._longest:
+            self._longest = 0.0
+            return self._find_gradient()
+        self._longest = max(self._longest, length)
         return summaries
 
 
@@ -163,11 +194,7 @@ class _Ray:
         self._rays = origin.points.then(BlockRay, p)
 
     def at(self, step: float, x: Vector) -> LinearOracle:
-        origin, layout = self._origin, self._layout
-        if origin.age >= REFRESH:
-            return LinearOracle.at(layout, x)
-        previous = None if layout.smooth else origin.gradient
-        return LinearOracle(layout, self._rays.then(BlockRay.at, step), origin.age + 1, previous)
+        return LinearOracle(self._layout, self._rays.then(BlockRay.at, step), x, self._origin)
 
 
 class _PiecewiseRay(_Ray):

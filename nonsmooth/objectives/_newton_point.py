@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._dual import Sums
 from .._kernels.gram import add_gram, add_pair_grams, differing, gather
-from .._kernels.vectors import shifted
+from .._kernels.vectors import dot, shifted
 from ..protocols import Vector
 from ._duals import BlockDuals, LinearDuals
 from ._rows import Block, Factors
@@ -26,8 +27,10 @@ _STALE = 0.2
 # The Hessian is summed afresh once this many times its rank in rows have been updated, so that
 # the rounding left by rows that are gone stays small beside those that are there.
 _WORN = 4
-# Likewise the gradient, once the loss has fallen to this share.
+# Likewise the scores and the gradient, once the loss has fallen to this share.
 _FADED = 1e-2
+# An update that leaves less than this share of a sum has left mostly rounding.
+_CANCELLED = 1e-4
 # From about this many columns on, BLAS shares an outer product among its threads.
 _THREADED_BLAS = 100
 
@@ -63,6 +66,10 @@ class BlockTrial:
     def accepted(self, sigma: float) -> BlockTrial:
         trial = self.trial
         return BlockTrial(self.block, trial.duals, self.Z, sigma, trial.slopes, self.held)
+
+    def moved(self, x: Vector) -> BlockTrial:
+        Z = self.block.scores(x)
+        return BlockTrial(self.block, self.multipliers, Z, self.sigma, held=self.held)
 
     def duals(self) -> BlockDuals:
         return BlockDuals(self.block, self.trial.duals, self.trial.slopes)
@@ -143,25 +150,39 @@ class LinearNewtonPoint:
     """A `NewtonPoint`. It updates the gradient and Hessian of the point ``before`` it."""
 
     def __init__(
-        self, form: LinearDualForm, states: Shards, before: LinearNewtonPoint | None = None
+        self,
+        form: LinearDualForm,
+        states: Shards,
+        before: LinearNewtonPoint | None = None,
+        x: Vector | None = None,
     ) -> None:
         self.form, self.states = form, states
-        sizes = form.sizes
-        # An updated gradient keeps the rounding of the largest duals that it has seen.
-        peak = before._peak if before else 0.0
-        as_change = before is not None and not form.smooth and before.sums.value >= _FADED * peak
-        work = sizes.entries + sizes.row_work
-        self._gradient, sums = states.total(
-            BlockTrial.add_gradient, sizes.dim, as_change, work=work
+        self._hessian: Vector | None = before._hessian if before else None
+        self._wear: int = before._wear if before else 0
+        # Updates keep the rounding of the largest loss and the longest gradient so far.
+        self._peak: float = before._peak if before else 0.0
+        self._longest: float = before._longest if before and not form.smooth else 0.0
+        self._add_up(before._gradient if before and not form.smooth else None)
+        if x is not None and self.sums.value < _FADED * self._peak:
+            self.states, self._peak = states.then(BlockTrial.moved, x), 0.0
+            self._add_up(None)
+        elif math.sqrt(dot(self._gradient, self._gradient)) < _CANCELLED * self._longest:
+            self._add_up(None)
+
+    def _add_up(self, previous: Vector | None) -> None:
+        sizes = self.form.sizes
+        self._gradient, sums = self.states.total(
+            BlockTrial.add_gradient,
+            sizes.dim,
+            previous is not None,
+            work=sizes.entries + sizes.row_work,
         )
         self.sums: Sums = Sums(*map(sum, zip(*sums, strict=True)))
-        self._peak: float = max(self.sums.value, peak if as_change else 0.0)
-        self._hessian: Vector | None = None
-        self._wear = 0
-        if before is not None:
-            self._hessian, self._wear = before._hessian, before._wear
-            if as_change:
-                self._gradient += before._gradient
+        if previous is not None:
+            self._gradient += previous
+        length = math.sqrt(dot(self._gradient, self._gradient))
+        self._longest = length if previous is None else max(self._longest, length)
+        self._peak = max(self._peak, self.sums.value)
 
     @property
     def duals(self) -> LinearDuals:
@@ -191,6 +212,9 @@ class LinearNewtonPoint:
         hessian = flat.reshape(sizes.dim, sizes.dim)
         if self._hessian is not None and not afresh:
             hessian += self._hessian
+            if hessian.trace() < _CANCELLED * self._hessian.trace():
+                self._hessian = None
+                return self.hessian()
         self.states = self.states.then(BlockTrial.holding, afresh)
         self.sums = self.sums._replace(stale=0)
         self._hessian, self._wear = hessian, 0 if afresh else self._wear + stale
@@ -245,6 +269,6 @@ class _Ray:
         work, self._work = self._work, self._origin.form.sizes.row_work
         return sum(self._rays.ask(BlockTrialRay.rise, step, work=work))
 
-    def at(self, step: float) -> LinearNewtonPoint:
+    def at(self, step: float, x: Vector) -> LinearNewtonPoint:
         states = self._rays.then(BlockTrialRay.at, step)
-        return LinearNewtonPoint(self._origin.form, states, self._origin)
+        return LinearNewtonPoint(self._origin.form, states, self._origin, x)

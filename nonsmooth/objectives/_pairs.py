@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import math
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,7 @@ class PairLoss:
     def usage(self, duals: Vector) -> Vector:
         return pair_totals(self.rows, duals, False) / np.maximum(self.weight, TINY)
 
-    def residual_size(self, Z: Vector) -> float:
+    def residual_size(self, Z: Vector, limit: float = math.inf) -> float:
         margin = 1.0 if self.rows.kind[1] else float(self.rows.margin.max())
         return margin * float(self.weight.sum())
 

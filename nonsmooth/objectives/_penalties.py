@@ -16,6 +16,8 @@ _NONE = np.empty(0)
 
 
 class _Penalty(Term):
+    _shipped = True
+
     def __init__(self, lam: ArrayLike) -> None:
         self.lam: float | Vector
         if lam is None or as_floats("lam", lam).ndim == 0:

@@ -16,6 +16,8 @@ from ._smooth import SquaredLoss
 
 
 class _Regression(LinearRisk):
+    _regression = True
+
     def _read_y(self, y: Any, n: int) -> Vector:
         return read_targets(y, n)
 

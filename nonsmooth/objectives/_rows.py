@@ -15,6 +15,11 @@ from ..protocols import Pieces, Vector
 
 # An exact search lands on a kink only up to rounding. A row this near one, relatively, is on it.
 TIE = 1e-12
+# Where an offset makes such ties cost more than this share of the value, they are narrowed.
+TIE_COST, NARROW_TIE = 1e-9, 1e-15
+# Scores that are updated along rays are found afresh once they have gathered the rounding of
+# so many of their present size.
+WORN = 50
 # Stands in for a zero weight in a division.
 TINY = 1e-300
 # Blocks grow in number with the root of the work, from this much on: Python's overhead per
@@ -120,8 +125,8 @@ class KinkedRowLoss(RowLoss, Protocol):
         Also return the rows that add to it, which may be passed as ``among`` for a shorter step.
         """
 
-    def residual_size(self, Z: Vector) -> float:
-        """Return the weighted sum of the rows' distances from a kink, or of their margins."""
+    def residual_size(self, Z: Vector, limit: float = math.inf) -> float:
+        """Return the weighted sum of the rows' distances from a kink, each up to ``limit``."""
 
     def dual_rows(self, start: int, stop: int) -> builtins.slice:
         """Return where consecutive rows have their duals."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels.logistic import logistic_derivatives
 from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot
+from .._tolerance import ROUNDING
 from ..protocols import Pieces, Vector
 from ._rows import TINY, Evaluation, Trial
 
@@ -75,6 +76,14 @@ class LogisticLoss(SmoothLoss):
 
 
 class SquaredLoss(SmoothLoss):
+    @property
+    def target(self) -> Vector:
+        return self.y
+
+    def about(self, target: Vector) -> SquaredLoss:
+        """Return the same loss of other targets."""
+        return SquaredLoss(target, self.weight)
+
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         residuals = z - self.y
         slopes = self.weight * residuals
@@ -88,7 +97,8 @@ class SquaredLoss(SmoothLoss):
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a = duals[:, 0] * scales
-        return -dot(a, self.y + a / np.maximum(2 * self.weight, TINY))
+        costs = a * (self.y + a / np.maximum(2 * self.weight, TINY))
+        return -float(costs.sum()) - ROUNDING / 4 * float(np.abs(costs, out=costs).sum())
 
     def usage(self, duals: Vector) -> Vector:
         return np.zeros(len(duals))

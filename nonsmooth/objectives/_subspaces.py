@@ -35,6 +35,8 @@ def row_gram(matrix: Matrix, rows: NDArray[np.intp], scales: Vector) -> Vector:
         for start in range(0, matrix.d, step):
             part = slice(start, min(start + step, matrix.d))
             piece = values[rows, part]
+            if matrix.centre is not None:
+                piece -= matrix.centre[part]
             piece *= roots[part]
             gram = dsyrk(1.0, piece.T, 1.0, gram, trans=True, overwrite_c=True)
         return np.tril(gram.T)

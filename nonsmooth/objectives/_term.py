@@ -31,6 +31,11 @@ class Term(ABC):
     # Makes ``np.float64(2) * term`` come here and not to numpy.
     __array_ufunc__ = None
 
+    @property
+    def _shipped(self) -> bool:
+        """Whether no user's code is involved, so that the subgradients need no checking."""
+        return False
+
     def at(self, x: Vector) -> SubdifferentialOracle:
         """Return the oracle at ``x``, shape (dim,)."""
         # Oracles work lazily, so they need an x that the caller cannot change afterwards.
@@ -95,6 +100,10 @@ class Sum(Term):
         self.smooth = False if False in known else None if None in known else True
         self._weights = [weight for weight, _ in parts]
         self._acting = [t._sparing(masks[0]) for t in terms] if masks and masks[0].any() else terms
+
+    @property
+    def _shipped(self) -> bool:
+        return all(term._shipped for _, term in self.parts)
 
     def _parts(self) -> Sequence[tuple[float, Term]]:
         return self.parts

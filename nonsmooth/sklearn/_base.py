@@ -20,7 +20,7 @@ from .._minimize import minimize
 from .._threads import thread_count
 from ..objectives import L1, L2
 from ..objectives._design import as_matrix
-from ..objectives._labels import read_weights
+from ..objectives._labels import as_labels, read_weights
 from ..objectives._linear import LinearRisk
 from ..objectives._term import Term
 from ..protocols import Vector
@@ -56,6 +56,8 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         check_flag("warm_start", self.warm_start)
         if check_number("l1_ratio", self.l1_ratio) > 1:
             raise ValueError(f"l1_ratio must be between 0 and 1, got {self.l1_ratio!r}")
+        for name, values in (("X", X), ("y", y)):
+            _refuse_missing(name, values)
         # The loss checks the values and indices of X, so this need not pass over them too.
         X, y = validate_data(
             self, X, y, accept_sparse=True, dtype=np.float64, ensure_all_finite=False, **y_checks
@@ -104,6 +106,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> Vector:
         check_is_fitted(self, "coef_")
+        _refuse_missing("X", X)
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
         scores: Vector = X @ self.coef_.T + self.intercept_
         return scores
@@ -121,6 +124,17 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
+
+
+def _refuse_missing(name: str, values: Any) -> None:
+    """Refuse what scikit-learn's conversion would hide: masks, and NaN among strings."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} contains masked values")
+    listed = isinstance(values, (list, tuple))
+    if listed and any(np.ma.is_masked(row) for row in values):
+        raise ValueError(f"{name} contains masked values")
+    if name == "y" and (listed or getattr(getattr(values, "dtype", None), "kind", "") == "O"):
+        as_labels(name, values)
 
 
 def strength(C: Any) -> float:

@@ -18,8 +18,9 @@ from .._kernels.vectors import dot
 from .._run import Solver
 from ..protocols import Vector
 from .endings import gap_stays
-from .linear_problem import LinearProblem, Patience
+from .linear_problem import LinearProblem
 from .newton_system import newton_direction
+from .stall import Stall
 
 # The first sigma, over a typical residual. From 0 it puts every row of a hinge on its curved
 # part, so that the first step is a least-squares fit. A start that comes with multipliers can
@@ -85,7 +86,7 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
     point = ascent.augmented(x, sigma) if ascent else form.point(x, sigma)
     kinks = _SmoothedL1(problem) if problem.has_l1 else None
     typical = 0.0 if l2.all() else problem.column_squares / size * (l2 == 0)
-    damping, steps, invisible, patience = _FIRST_DAMPING, 0, 0, Patience()
+    damping, steps, invisible, stall = _FIRST_DAMPING, 0, 0, Stall()
 
     while True:
         if share := _needed_share(problem, x, point.sums, spread):
@@ -133,7 +134,7 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
             if outcome := problem.stationary(duals, x, hope):
                 return outcome
         if spent or (solved and not (closing and steps < _MOST_STEPS / 10)):
-            waited = patience.waited(abs(problem.fun - hope), problem.gap)
+            waited = stall.update(abs(problem.fun - hope), problem.gap)
             if closing and waited % _INSIST == _INSIST - 1:
                 problem.insist(duals)
                 if run.certified:
@@ -159,7 +160,8 @@ def alm(problem: LinearProblem, ascent: Ascent | None = None) -> Solver:
             damping = min(3 * damping, _MOST_DAMPING)
         elif step > 0.7 and not invisible:
             damping = max(damping / 10, _LEAST_DAMPING)
-        x, point, steps = x + step * p, ray.at(step), steps + 1
+        x, steps = x + step * p, steps + 1
+        point = ray.at(step, x)
         yield
 
 

@@ -18,6 +18,7 @@ from .cuts import Cut, Cuts, cut_at
 from .endings import NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
 from .line import ExactLine, SearchLine, line_from
 from .master import Master
+from .stall import Stall
 
 # ls-BMRM cuts this share of the way from the best point to the subproblem's solution, as OCAS
 # does. A cut at the best point itself would stall.
@@ -56,7 +57,7 @@ def bmrm(run: Run, *, search: bool, known: Iterable[Cut] = (), limit: float = ma
     l2 = cuts.separable.l2
     prox = np.where(l2 == 0, l2[l2 > 0].mean(), 0.0)
     least = 1e-12 * prox
-    iterations, marked, gap = 0, 0, math.inf
+    stall = Stall(narrowed=_NO_PROGRESS)
 
     while run.convex:
         step = master.solve(cuts.safe_errors(), prox)
@@ -64,13 +65,10 @@ def bmrm(run: Run, *, search: bool, known: Iterable[Cut] = (), limit: float = ma
         p = step.y - cuts.x
         if run.certified or not np.isfinite(p).all():
             break
-        if (remaining := min(run.gap, 1e3 * step.decrease)) < _NO_PROGRESS * gap:
-            marked, gap = iterations, remaining
-        if iterations >= limit:
+        if stall.steps >= limit:
             return OUT_OF_TURN
-        if iterations - marked > max(_PATIENCE, marked):
+        if stall.update(min(run.gap, 1e3 * step.decrease)) > max(_PATIENCE, stall.steps / 2):
             break
-        iterations += 1
 
         line = line_from(run, centre, p, -step.decrease, 1.0)
         best = _search(line, centre, p) if search and p.any() else 0.0
@@ -101,7 +99,7 @@ def bmrm(run: Run, *, search: bool, known: Iterable[Cut] = (), limit: float = ma
 
     if not run.convex:
         return Outcome(Status.STALLED, "BMRM needs a convex risk; try method='bundle'.")
-    return stalled(f"the gap has not narrowed for {iterations - marked} iterations", None)
+    return stalled(f"the gap has not narrowed for {stall.waited} iterations", None)
 
 
 def _search(line: SearchLine, centre: Point, p: Vector) -> float:

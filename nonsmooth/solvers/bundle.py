@@ -12,16 +12,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._kernels.vectors import dot
-from .._result import Outcome, Status
+from .._result import Outcome
 from .._run import Run, Solver
+from .._tolerance import ROUNDING
 from ..protocols import Vector
 from .certificate import Certificate
 from .cuts import Cut, Cuts, cut_at
-from .endings import NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
+from .endings import CERTIFIED, NO_SUBGRADIENT, OUT_OF_TURN, stalled, unbounded
 from .line import first_length
 from .master import Master, Step
-from .minorant import ROUNDING
-from .stationarity import NEAR, Verdict, allowance, at_zero, crawl, diameter, judge, remoteness
+from .stall import Stall
+from .stationarity import NEAR, Verdict, at_zero, diameter, judge, remoteness
 
 # A step is serious if it gains this share of what was promised.
 _SERIOUS = 0.05
@@ -47,13 +48,12 @@ _NOISY = 0.25
 _CONFIRMATION = 15
 # Iterations without progress, beside a few for each cut that a solution may need.
 _PATIENCE = 60
-# The same in multiplications, for QPs so large that each takes a good part of a second,
-# and the most that is spent on testing a value that no longer falls.
-_WASTED_WORK, _PROVING_WORK = 2e9, 7e9
+# The same in multiplications, for QPs so large that each takes a good part of a second. Less is
+# spent on a test that has passed already, but not yet on nearby cuts.
+_WASTED_WORK, _LOCAL_WORK = 1e10, 2e9
 # After so many of them, much longer steps are tried.
 _RESTLESS = 25
-# Progress is a fall of the value beyond rounding, or of what may be left to this share.
-_ROUNDING = 1e-14
+# Progress is a fall of the value, or of what may be left to this share.
 _NARROWED = 0.7
 
 
@@ -145,7 +145,8 @@ class _Model:
         self._run, self._cuts = run, cuts
         self.master = Master(run, cuts)
         self.certificate = Certificate(run, cuts)
-        self.horizon = _HUGE * max(float(np.abs(run.start).max()), 1.0)
+        natural = abs(cuts.value) / (math.sqrt(dot(g, g)) or math.inf)
+        self.horizon = _HUGE * max(diameter(run, cuts.x), natural)
         self.longest = math.inf
         self._bend = 0.0
         self.local = False  # Whether only nearby cuts count.
@@ -172,7 +173,7 @@ class _Model:
             return errors
         # The cuts above the function show how sharply it can bend away from the others.
         squares = cuts.distances**2
-        noise = cuts.noise + _NOISY * allowance(self._run, cuts.value)
+        noise = cuts.noise + _NOISY * self._run.tolerance.allowed(cuts.value)
         above = (cuts.errors < -noise) & (squares > 0)
         if above.any():
             bend = float(np.median(-cuts.errors[above] / squares[above]))
@@ -189,7 +190,8 @@ class _Model:
         if self.local:
             longest = min(longest, self._nearness * NEAR / 2 * size)
         noise = ROUNDING * (abs(cuts.value) + dot(cuts.widths(), np.abs(cuts.x)))
-        wanted, may_grow = max(_NEGLIGIBLE * allowance(run, cuts.value), noise), True
+        wanted, may_grow = max(_NEGLIGIBLE * run.tolerance.allowed(cuts.value), noise), True
+        wanted += min(dot(cuts.alpha, cuts.noise), _NOISY * 2 * run.tolerance.allowed(cuts.value))
         self.master.longest = longest
         for _ in range(_SOLVES):
             self.t = min(max(self.t, 1e-200), 1e200)
@@ -231,8 +233,8 @@ class _Progress:
 
     def __init__(self, run: Run, cuts: Cuts, model: _Model) -> None:
         self._run, self._cuts, self._model = run, cuts, model
-        self._value = self._gain = math.inf
-        self._waited = self._confirmed = self._work = self._fell = 0
+        self._stall, self._first = Stall(narrowed=_NARROWED), cuts.value
+        self._confirmed = self._work = 0
         # The best verdicts since the value last fell by a share of the tolerance.
         self._best: Verdict | None = None
         self._distant: Verdict | None = None
@@ -243,45 +245,42 @@ class _Progress:
 
     @property
     def descending(self) -> bool:
-        value = self._cuts.value
-        return value == self._value and self._waited <= 1 and not crawl(self._run, value)
+        """Whether the value still falls, but not by digit after digit towards 0."""
+        return self._stall.fell and abs(self._cuts.value) > NEAR * abs(self._first)
 
     def ends(self, verdict: Verdict) -> bool:
         run, cuts, model = self._run, self._cuts, self._model
         gain = min(run.gap, verdict.gain) if model.certificate.proves else verdict.gain
-        notable = verdict.allowed * (1.0 if self.confirming else _NEGLIGIBLE)
-        if self._value - cuts.value > notable + _ROUNDING * abs(cuts.value):
-            self._value, self._gain, self._best, self._distant = cuts.value, gain, None, None
-            self._waited = self._confirmed = 0
+        share = run.options.tol * (1.0 if self.confirming else _NEGLIGIBLE)
+        notable = run.tolerance.progress(cuts.value, share)
+        waited = 1 + self._stall.update(gain, value=cuts.value, notable=notable)
+        if waited == 1:
             self._work = model.master.work
-            if not crawl(run, cuts.value):
-                self._fell = self._work
+        if self._stall.fell:
+            self._best, self._distant, self._confirmed = None, None, 0
             model.local = False
-        elif gain < _NARROWED * self._gain:
-            self._gain, self._waited, self._work = gain, 0, model.master.work
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
-        self._waited += 1
-        if self._waited % _RESTLESS == 0:  # Short steps may have drowned in the function's noise.
+        if waited % _RESTLESS == 0:  # Short steps may have drowned in the function's noise.
             model.t, model.longest = model.t * _CHANGE**2, math.inf
         if model.certificate.proves or not self._best.passed:
             patience = _PATIENCE + min(2 * run.dim, 4 * int(np.count_nonzero(cuts.alpha)))
-            work = model.master.work
-            spent = work - self._work > _WASTED_WORK or work - self._fell > _PROVING_WORK
-            return self._waited > patience or spent
+            spent = model.master.work - self._work > (_LOCAL_WORK if model.local else _WASTED_WORK)
+            return waited > patience or spent
         if model.local:
             return True
         self._confirmed += 1
         if not self._best.decisive and self._confirmed <= _CONFIRMATION:
             return False
-        self._distant, self._best, self._gain, self._waited = self._best, None, math.inf, 0
+        self._distant, self._best = self._best, None
+        self._stall.forget_errors()
         model.local, self._work = not run.convex, model.master.work
         return run.convex
 
     def outcome(self) -> Outcome:
         run, verdict = self._run, self._best
         if run.certified:
-            return Outcome(Status.CONVERGED, "")
+            return CERTIFIED
         # Rounding can spoil nearby cuts. Far ones will do if none was seen above the function.
         if self._distant and not run.bent and not (verdict and verdict.passed):
             verdict = self._distant
@@ -289,4 +288,4 @@ class _Progress:
             verdict = at_zero(run, verdict, self._cuts.value)
             if verdict.passed:
                 return verdict.converged()
-        return stalled(f"the last {self._waited} iterations made no progress", verdict)
+        return stalled(f"the last {self._stall.waited + 1} iterations made no progress", verdict)

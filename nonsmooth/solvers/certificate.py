@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from .._kernels.vectors import dot
 from .._run import Run
+from .._tolerance import ROUNDING
 from ..protocols import Vector
 from .cuts import Cuts, capacity_for
-from .minorant import ROUNDING
-from .stationarity import extent
+from .stationarity import FAR, extent
 
 # Up to so many coordinates without an L2 weight or bounds count as intercepts. It takes a cut
 # more than that to cancel their slopes.
@@ -27,10 +27,19 @@ def provable(run: Run) -> bool:
     return run.convex and _intercepts(run) is not None
 
 
+def near_bounds(run: Run) -> NDArray[np.int8]:
+    """Count each coordinate's bounds, but for those so far away that they stand for none."""
+    if run.bounds is None:
+        return np.zeros(run.dim, np.int8)
+    near = np.abs(np.array(run.bounds) - run.x) <= FAR * extent(run, run.x)
+    counts: NDArray[np.int8] = near.sum(axis=0, dtype=np.int8)
+    return counts
+
+
 def _intercepts(run: Run) -> NDArray[np.intp] | None:
     """Return the coordinates that nothing confines, or None if they rule out a bound."""
     l2, l1, _ = run.split
-    limits = np.isfinite(run.bounds).sum(axis=0) if run.bounds else np.zeros(run.dim, np.int8)
+    limits = near_bounds(run)
     loose = np.flatnonzero((l2 == 0) & (limits < 2))
     most = min(_MOST_INTERCEPTS, capacity_for(run.dim) // 2) if l2.any() else 0
     return None if loose.size > most or limits[loose].any() or l1[loose].any() else loose
@@ -69,6 +78,8 @@ class Certificate:
         y, falls = cuts.separable.descend(cuts.x, slope, math.inf)
         fall = float(falls.sum()) + dot(alpha, cuts.safe_errors()) + remainder
         terms = abs(cuts.value) + fall + dot(cuts.widths(), np.abs(y - cuts.x))
+        # Each cut's value was rounded as the function's own terms were.
+        terms += dot(cuts.widths(), np.abs(cuts.x)) / 8
         self._run.prove(cuts.value - fall - ROUNDING * terms)
 
     def _level(self, alpha: Vector) -> Vector | None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._kernels.vectors import dot
 from .._run import Point, Run
+from .._tolerance import ROUNDING
 from ..protocols import Vector
-from .minorant import ROUNDING
 from .separable import Separable
 
 # A sharp minimum needs dim + 1 cuts. There is room for twice that, if it takes no more than
@@ -80,6 +80,10 @@ class Cuts:
         self._table = np.zeros((6, self.capacity))
         self._resize(0)
 
+    @property
+    def _slope_error(self) -> float:
+        return max(self._run.slope_error, ROUNDING)
+
     def _resize(self, size: int) -> None:
         self._size, self.G = size, self._G[:size]
         columns = self._table[:, :size]
@@ -99,7 +103,8 @@ class Cuts:
         distance = math.sqrt(dot(step, step))
         rise = cut.value - self.value - self.separable.change(self.x, cut.x)
         error = dot(g, step) - rise + cut.error
-        noise = ROUNDING * (abs(cut.value) + abs(self.value) + dot(np.abs(g), np.abs(step)))
+        noise = ROUNDING * (abs(cut.value) + abs(self.value))
+        noise += self._slope_error * dot(np.abs(g), np.abs(step))
         if not math.isfinite(error + noise + distance):
             return None
         if self._size and not self._run.bent and self.G.size <= _SMALL:
@@ -121,7 +126,7 @@ class Cuts:
         # Rounding errors of successive moves add up as a random walk does.
         small = self.G.size <= _SMALL
         products = np.abs(self.G) @ np.abs(step) if small else self.norms * distance
-        moved = ROUNDING * (abs(value) + abs(self.value) + products)
+        moved = ROUNDING * abs(value - self.value) + self._slope_error * products
         np.hypot(self.noise, moved, out=self.noise)
         self.distances += distance
         self.x, self.value = x, value
@@ -146,7 +151,7 @@ class Cuts:
             return
         reach = self.distances + distance + _BLUR * np.abs(self.x).sum()
         slack = CUT_SLACK * (abs(self.value) + abs(value) + self.norms * reach) + self.noise
-        if (errors < -slack - self._run.options.atol).any():
+        if (errors < -slack - self._run.tolerance.noise(self.value)).any():
             self._run.refute(f"by {-errors.min():.2e}")
 
     def _free_row(self) -> int:

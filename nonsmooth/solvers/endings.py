@@ -8,6 +8,8 @@ from .stationarity import Verdict
 NO_SUBGRADIENT = Outcome(
     Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
 )
+# The driver words it, once it has seen the gap closed on a fresh value.
+CERTIFIED = Outcome(Status.CONVERGED, "")
 # Not an ending for users: the route goes on with another method.
 OUT_OF_TURN = Outcome(Status.LIMIT, "The method has had its turn.")
 
@@ -20,9 +22,7 @@ def unbounded(*, proven: bool) -> Outcome:
     return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a penalty.")
 
 
-def stalled(
-    reason: str, verdict: Verdict | None, advice: str = "Loosen tol or rescale x"
-) -> Outcome:
+def stalled(reason: str, verdict: Verdict | None, advice: str = "Loosen tol") -> Outcome:
     numbers = f", and {verdict.numbers()}" if verdict else ""
     return Outcome(
         Status.STALLED,
@@ -31,6 +31,6 @@ def stalled(
     )
 
 
-def gap_stays(method: str, advice: str = "Loosen tol, or centre and scale the columns") -> Outcome:
+def gap_stays(method: str, advice: str = "Loosen tol") -> Outcome:
     """The stall of a method for linear models, whose subgradients need no testing."""
     return Outcome(Status.STALLED, f"Stalled: {method} no longer narrows the gap. {advice}.")

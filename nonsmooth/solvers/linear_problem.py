@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from .._dual import DualForm, Duals
 from .._kernels.penalty import conjugate, penalty
 from .._kernels.vectors import dot
-from .._result import Outcome, Status
+from .._result import Outcome
 from .._run import Run
+from .._tolerance import Tolerance
 from ..protocols import Vector
+from .separable import Separable
+from .stationarity import judge
 
 # The share of its terms that a bound gives up for rounding, which includes the drift of a
 # gradient that has been updated row by row.
@@ -26,6 +29,10 @@ _WORTH_BALANCING = 100
 _TRACE = 1e-2
 # Stationarity must rule out a gain within this many times the size of x.
 _FAR = 1e3
+# A start is far if its value is this multiple of that at 0.
+FAR_START = 100.0
+# Residuals of this share of those at 0 are 0, and larger ones if the run can get no further.
+_ZERO, _NEAR_ZERO = 1e-13, 1e-11
 
 
 def dual_form(run: Run) -> DualForm | None:
@@ -44,7 +51,42 @@ class LinearProblem:
         self.has_l1 = bool(self.l1.any())
         self.free = np.flatnonzero((self.l2 == 0) & (self.l1 == 0))
         self._last_balanced = math.inf
+        self._far_loss = 0.0
+        self._measured: Vector | None = None
+        # The best bound for the risk with its clipped targets back in their places.
+        self.unclipped_bound = 0.0
+        self.clipped = False
         run.prove(0.0)  # The duals 0 are always feasible.
+
+    def values_at_starts(self) -> tuple[float, float]:
+        """Return the objective's value at the run's start, and at 0."""
+        x, factor = self.run.x, self.form.factor
+        at_origin = factor * self.form.risk(np.zeros(x.size))
+        return factor * (self.form.risk(x) + self.penalty(x)) if x.any() else at_origin, at_origin
+
+    def start(self, value: float, at_origin: float) -> None:
+        """Leave a far start for 0: it would cost steps, and digits."""
+        run = self.run
+        if not value <= FAR_START * at_origin:
+            run.start, value = np.zeros(run.dim), at_origin
+        run.start_value = value
+        run.record(run.start, value)
+        self.inform(run.tolerance, at_origin)
+
+    def inform(self, tolerance: Tolerance, natural: float) -> None:
+        """Tell the tolerance which values are 0, given the ``natural`` one at 0."""
+        degree = 2 if self.form.smooth and self.form.regression else 1
+        # A penalty keeps the optimum above 0, however little.
+        shares = (0.0, _ZERO) if self.free.size < self.run.dim else (_ZERO, _NEAR_ZERO)
+        tolerance.zeros = natural * shares[0] ** degree, natural * shares[1] ** degree
+        tolerance.highest = max(tolerance.highest, natural)
+        tolerance.natural, tolerance.changeable = natural, self.changeable
+
+    def changeable(self) -> float:
+        """Return the best value, less what the far parts of outliers' residuals add to it."""
+        if self._measured is not self.run.x:
+            self._measured, self._far_loss = self.run.x, self.form.far_loss(self.run.x)
+        return self.run.fun - self.form.factor * self._far_loss
 
     @property
     def fun(self) -> float:
@@ -57,8 +99,9 @@ class LinearProblem:
     @property
     def tolerance(self) -> float:
         """The gap at which the run ends, about."""
-        options = self.run.options
-        return max(options.tol * self.fun, options.atol / self.form.factor - self.fun)
+        run, factor = self.run, self.form.factor
+        scale = max(self.fun - self._far_loss, _ROUNDING * self.fun)
+        return max(run.options.tol * scale, run.tolerance.zero(run.fun) / factor - self.fun)
 
     @property
     def provable(self) -> bool:
@@ -76,7 +119,7 @@ class LinearProblem:
     def offer(self, x: Vector, risk: float) -> float:
         """Tell the run of a point, and return its value."""
         value = risk + self.penalty(x)
-        self.run.offer(x, self.form.factor * value)
+        self.run.record(x, self.form.factor * value)
         return value
 
     def prove(self, duals: Duals, x: Vector) -> float:
@@ -90,7 +133,7 @@ class LinearProblem:
         gap = abs(self.fun - hope)
         near = gap <= self.tolerance
         if not self.free.size:
-            self.run.prove(self.form.factor * bound)
+            self._prove(bound, duals, scale)
         elif self.provable and (
             near or _WORTH_BALANCING * gap <= min(self._last_balanced, self.fun)
         ):
@@ -120,9 +163,17 @@ class LinearProblem:
                 v = balanced.gradient.copy()
                 rounding = dot(np.maximum(np.abs(v[held]) - l1, 0.0), np.abs(x[held]))
                 v[held] = 0
-                self.run.prove(self.form.factor * (self._bound(balanced, v)[0] - 2 * rounding))
+                bound, scale = self._bound(balanced, v)
+                self._prove(bound - 2 * rounding, balanced, scale)
             if self.run.certified:
                 return
+
+    def _prove(self, bound: float, duals: Duals, scale: float) -> None:
+        self.run.prove(self.form.factor * bound)
+        if self.clipped:
+            rest = duals.clipped_value(scale)
+            bound += rest - _ROUNDING * abs(rest)
+        self.unclipped_bound = max(self.unclipped_bound, self.form.factor * bound)
 
     def _bound(self, duals: Duals, v: Vector) -> tuple[float, float]:
         """Return the minimum of a minorant of slope v plus the penalties, and the duals' scale."""
@@ -148,29 +199,9 @@ class LinearProblem:
         if self.provable or not error <= self.tolerance:
             return None
         # In units where all columns have the same length, and so x a natural size.
-        lengths = np.sqrt(self.column_squares)
-        reach = max(float(np.max(np.abs(x) * lengths)), self.fun, math.sqrt(self.fun))
-        slope = float(np.abs(duals.gradient / lengths)[self.free].sum())
-        threshold = self.tolerance / (_FAR * reach or 1.0)
-        if not slope <= threshold:
-            return None
-        return Outcome(
-            Status.CONVERGED,
-            f"Stationary: a convex combination of nearby subgradients has length {slope:.2e} "
-            f"(threshold {threshold:.2e}) and linearization error {error:.2e} (tolerance "
-            f"{self.tolerance:.2e}). This is no proof of optimality.",
-        )
-
-
-class Patience:
-    """Counts the rounds since any of some errors last fell by a tenth."""
-
-    def __init__(self) -> None:
-        self._least: Vector | float = math.inf
-        self._waited = 0
-
-    def waited(self, *errors: float) -> int:
-        fell = np.array(errors) < 0.9 * self._least
-        self._least = np.where(fell, errors, self._least)
-        self._waited = 0 if fell.any() else self._waited + 1
-        return self._waited
+        run, factor, lengths = self.run, self.form.factor, np.sqrt(self.column_squares)
+        radius = _FAR * (float(np.max(np.abs(x) * lengths)) or self.fun) / lengths
+        slope, level = np.zeros(x.size), Separable(run, penalties=False)
+        slope[self.free] = factor * duals.gradient[self.free]
+        verdict = judge(run, level, x, run.fun, slope, factor * error, factor * lengths, radius)
+        return verdict.converged() if verdict.passed else None

@@ -19,9 +19,9 @@ from scipy.optimize import brentq
 from .._kernels.simplex_qp import Basis, Factor, solve_cut_qp, solve_simplex_qp
 from .._kernels.vectors import dot
 from .._run import Run
+from .._tolerance import ROUNDING
 from ..protocols import Vector
 from .cuts import Cuts
-from .minorant import ROUNDING
 
 # The QP on products is used while the decrease is this share of its terms, or more.
 _RESOLUTION = 1e-13

@@ -6,10 +6,8 @@ import numpy as np
 
 from .._kernels.vectors import dot
 from .._run import Point, Run
+from .._tolerance import ROUNDING
 from ..protocols import Vector
-
-# The share of the summed magnitudes that a bound gives up to cover its own rounding.
-ROUNDING = 8 * float(np.finfo(float).eps)
 
 
 class Minorant:
@@ -45,12 +43,12 @@ class Minorant:
         b = point.value - (point.error if error is None else error) - penalty - linear
         b -= ROUNDING * (abs(point.value) + penalty + abs(linear))
         if self._a is not None:
-            a -= self._a
-            distance = dot(a, a)
-            gain = b - self._b - dot(a, self._a)
+            turn = a - self._a
+            distance = dot(turn, turn)
+            gain = b - self._b - dot(turn, self._a)
             mu = 1.0 if gain >= distance else max(gain, 0.0) / (distance or 1.0)
-            a *= mu
-            a += self._a
+            a *= mu  # Adding a share of the turn would lose a short cut beside a steep one.
+            a += np.multiply(self._a, 1 - mu, out=turn)
             b = mu * b + (1 - mu) * self._b
         bound = b - (1 + ROUNDING) * dot(a, a) / 2
         if np.isfinite(bound):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from .._kernels.vectors import dot
 from .._run import Point, Run, Solver
+from .._tolerance import ROUNDING
 from ..linesearch.wolfe import DECREASE
 from ..protocols import Vector
 from .direction import descent_direction
@@ -17,9 +17,10 @@ from .endings import NO_SUBGRADIENT, stalled, unbounded
 from .line import first_length
 from .linear_problem import LinearProblem, dual_form
 from .metric import LimitedBFGS
-from .minorant import ROUNDING, Minorant
+from .minorant import Minorant
 from .separable import Separable
-from .stationarity import allowance, at_zero, judge
+from .stall import Stall
+from .stationarity import at_zero, judge
 
 # Defaults of Algorithm 2's epsilon and k_max in OWL-QN*.
 _DIRECTION_TOL = 0.5
@@ -66,13 +67,14 @@ def owlqn(run: Run, first_subgradient: Callable[[Point, Vector], Vector] | None 
     options, (l2, l1, _) = run.options, run.split
     form = dual_form(run)
     problem = LinearProblem(run, form) if form else None
+    if problem:
+        problem.inform(run.tolerance, problem.values_at_starts()[1])
     minorant, separable = Minorant(run), Separable(run)
     metric = LimitedBFGS(run.dim, options.maxcor)
     point = run.best()
     gradient = _smooth_gradient(point, l1)
     widths, fresh = np.abs(gradient), True
-    recent = deque([point.value], maxlen=_PATIENCE)
-    least, waited = math.inf, 0
+    stall = Stall()
 
     while True:
         x, length = point.x, math.sqrt(dot(gradient, gradient))
@@ -81,10 +83,8 @@ def owlqn(run: Run, first_subgradient: Callable[[Point, Vector], Vector] | None 
         oracle = _Subdifferential(x, gradient, l1)
         pseudo = oracle.subgradient()
         length = math.sqrt(dot(pseudo, pseudo))
-        least, waited = (length, 0) if length < 0.9 * least else (least, waited + 1)
-        stuck = not length or (
-            waited >= _PATIENCE and recent[0] - point.value <= allowance(run, point.value)
-        )
+        notable = run.tolerance.progress(point.value, options.tol)
+        stuck = not length or stall.update(length, value=point.value, notable=notable) >= _PATIENCE
         g = first_subgradient(point, pseudo) if first_subgradient else pseudo
         if fresh and length:
             metric.reset(first_length(x) / length)
@@ -105,7 +105,7 @@ def owlqn(run: Run, first_subgradient: Callable[[Point, Vector], Vector] | None 
         elif new is None or run.counts.nit % _PROOF_INTERVAL == 0:
             problem.prove(problem.form.point(x).duals, x)
         verdict = None
-        slow = new is None or point.value - new.value <= allowance(run, point.value)
+        slow = new is None or point.value - new.value <= run.tolerance.allowed(point.value)
         if slow and not (problem.provable if problem else minorant.proves):
             verdict = judge(run, separable, x, point.value, gradient - l2 * x, 0.0, widths)
             verdict = verdict if new else at_zero(run, verdict, point.value)
@@ -126,7 +126,6 @@ def owlqn(run: Run, first_subgradient: Callable[[Point, Vector], Vector] | None 
         if 0 < dot(s, y) < math.inf:
             metric.update(s, y)
         point, fresh = new, False
-        recent.append(point.value)
         yield
 
 

@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 
 from .._dual import BLAS_SPEEDUP, NewtonPoint
 from .._kernels.descent import descend_dense, find_violations
+from .._kernels.penalty import penalty
 from .._kernels.select import first_root
 from .._kernels.vectors import dot, move
 from .._run import Solver
 from ..linesearch.wolfe import DECREASE
 from ..protocols import Vector
 from .endings import gap_stays
-from .linear_problem import LinearProblem, Patience
+from .linear_problem import LinearProblem
 from .newton_system import DENSE_CAP, cholesky, newton_direction
+from .stall import Stall
 
 # A model is minimized until its worst violation is this share of the present one. On a dense
 # Hessian more digits cost almost nothing.
@@ -40,52 +42,89 @@ _BACKTRACKS = 40
 _INSIST, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
 _COSTLY_PASS = 100_000
+# An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
+# reached in stages, each with this share of the last weights.
+_WEAK, _STAGE = 1e4, 0.1
 
 
 def proximal_newton(problem: LinearProblem) -> Solver:
-    run, form, sizes, l2, l1 = problem.run, problem.form, problem.sizes, problem.l2, problem.l1
+    run, form, l2 = problem.run, problem.form, problem.l2
     x = run.x
     run.spend()
     point = form.point(x)
-    value = problem.offer(x, point.sums.value)
+    problem.offer(x, point.sums.value)
     units = 1 / np.sqrt(problem.column_squares)
-    damping = _DAMPING * problem.column_squares
-    models = _Models(problem)
-    patience = Patience()
-    run.finds_zeros = sizes.entries > _COSTLY_PASS
+    models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
+    run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
 
     while True:
         g = point.duals.gradient + l2 * x
+        l1 = path.weights(g, x)
+        value = point.sums.value + penalty(x, l2, l1)
         violations = find_violations(g, x, l1, units)
         worst = float(violations.max())
         hope = problem.prove(point.duals, x)
         yield
         if outcome := problem.stationary(point.duals, x, hope):
             return outcome
-        waited = patience.waited(worst, value, problem.gap) if worst > 0 else _PATIENCE
+        waited = stall.update(worst, value, problem.gap)
+        if not worst > 0 and l1 is problem.l1:
+            waited = _PATIENCE
         if waited in (_INSIST, _PATIENCE):
             problem.insist(point.duals)
         if run.certified or waited >= _PATIENCE:
             return gap_stays("Newton's method")
 
-        ridge = damping * min(value, 1.0)
+        ridge = _DAMPING * problem.column_squares * (1.0 if form.regression else min(value, 1.0))
         if problem.has_l1:
-            p = models.step(point, x, g, ridge, violations, units)
+            p = models.step(point, x, g, ridge, l1, violations, units)
         else:
             p = newton_direction(run, form, point, 1.0, l2 + ridge, g)
         promised = dot(g, p) + dot(l1, np.abs(x + p) - np.abs(x))
         ray, step = point.along(p), 1.0
         for _ in range(_BACKTRACKS):
             run.spend()
-            x_new, new = move(x, p, step), ray.at(step)
-            reached = problem.offer(x_new, new.sums.value)
+            x_new = move(x, p, step)
+            new = ray.at(step, x_new)
+            problem.offer(x_new, new.sums.value)
+            reached = new.sums.value + penalty(x_new, l2, l1)
             # Near the end the value is flat up to rounding, but the proof still needs the step.
             if reached <= value + DECREASE * step * promised + 1e-14 * value:
                 break
             step /= 2
         else:
             return gap_stays("Newton's method")
-        x, point, value = x_new, new, reached
+        x, point = x_new, new
+
+
+class _Continuation:
+    """L1 weights that fall to the problem's own in stages.
+
+    With more columns than rows and a weak penalty, a model is minimized by any exact fit long
+    before the penalty shows which one is sparse. Each stage first holds the zeros, which would
+    otherwise all move by a trace while the other coordinates adjust.
+    """
+
+    def __init__(self, problem: LinearProblem, gradient: Vector) -> None:
+        self._l1, self._factor, self._holding = problem.l1, 1.0, False
+        self._weighted = np.flatnonzero(problem.l1)
+        if problem.sizes.n < self._weighted.size:
+            excess = float(np.max(np.abs(gradient[self._weighted]) / self._l1[self._weighted]))
+            self._factor = excess * _STAGE if excess > _WEAK else 1.0
+
+    def weights(self, g: Vector, x: Vector) -> Vector:
+        """Return the present stage's weights, or the next one's if x is about right for those."""
+        if self._factor == 1 and not self._holding:
+            return self._l1
+        among = np.flatnonzero(self._l1 * x) if self._holding else self._weighted
+        l1 = self._factor * self._l1[among]
+        violation = find_violations(g[among], x[among], l1, 1 / l1).max(initial=0.0)
+        if self._holding:
+            self._holding = violation > _STAGE**3
+        elif violation <= _STAGE:
+            self._factor, self._holding = max(self._factor * _STAGE, 1.0), True
+        held = self._holding & (x == 0) & (self._l1 > 0)
+        return np.where(held, 1e300, self._factor * self._l1)
 
 
 class _Models:
@@ -106,6 +145,7 @@ class _Models:
         x: Vector,
         g: Vector,
         damping: Vector,
+        l1: Vector,
         violations: Vector,
         units: Vector,
     ) -> Vector:
@@ -113,7 +153,7 @@ class _Models:
         # The gap falls with the worst violation, so the last model is solved just far enough.
         needed = problem.tolerance / (2 * problem.gap or 1.0)
         target = worst * (min(needed, 0.5) if needed > _FORCING / 3 else _FORCING)
-        ridge, l1 = problem.l2 + damping, problem.l1
+        ridge = problem.l2 + damping
         if self._whole:
             return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
         W = self._working_set(x, violations)

@@ -12,7 +12,8 @@ from .._result import Outcome
 from .._run import Solver
 from ..protocols import Vector
 from .endings import OUT_OF_TURN, gap_stays
-from .linear_problem import LinearProblem, Patience
+from .linear_problem import LinearProblem
+from .stall import Stall
 
 # On tall data the L2 weight is raised by a ridge, to between these multiples of the stiffness,
 # so that one sweep solves most of a round. More is better while the momentum that makes up for
@@ -96,7 +97,7 @@ def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = m
     center = _Center(problem, kappa) if kappa.any() else None
     overhead = 10 * problem.sizes.dim + _CALL  # Of a move of the center.
     gap, work, charged = problem.fun, 0.0, 0
-    patience, course = Patience(), [(0.0, gap)]
+    stall, course = Stall(), [(0.0, gap)]
 
     while True:
         checked, estimate, final = work, math.inf, _AIM * problem.tolerance
@@ -126,7 +127,7 @@ def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = m
             return outcome
         before, gap = gap, abs(value - hope)
         course.append((work, min(gap, course[-1][1])))
-        waited = patience.waited(gap, problem.gap)
+        waited = stall.update(gap, problem.gap)
         if waited >= _PATIENCE + len(course) / 2 or not math.isfinite(gap):
             return gap_stays("coordinate ascent", "Try method='alm' or 'auto'")
         if center:

@@ -5,17 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from .._kernels import vectors
+from .._run import LONG
 from .._threads import parallel_map
 from ..protocols import Vector
 
-# From this length on, products wait for memory, so vectors are kept in float32 (sums stay in
-# float64) and shared among threads. Rounding a step changes the metric, not the answer.
-LONG = 1 << 16
 _MAX_CHUNKS = 16
 
 
 class Stack:
-    """Up to ``capacity`` vectors of length ``dim``. Storage grows as they arrive."""
+    """Up to ``capacity`` vectors of length ``dim``. Storage grows as they arrive.
+
+    Products with long vectors wait for memory, so those are kept in float32 (sums stay in
+    float64) and shared among threads. Rounding a step changes the metric, not the answer.
+    """
 
     def __init__(self, dim: int, capacity: int) -> None:
         self._capacity = capacity

@@ -15,7 +15,6 @@ from ..protocols import Piecewise, Vector
 from .cuts import CUT_SLACK, Cut
 from .direction import Direction
 from .line import SearchLine, choose_search, first_length, line_from
-from .stationarity import allowance
 from .trail import Neighbourhood
 
 # The first trial is the unit step, or this multiple of the last step if that is less.
@@ -89,7 +88,7 @@ class Stepper:
             return step
         gain = point.value - line.value(step)
         unbent = line.slope(step) < CURVATURE * line.slope(0.0)
-        if gain == 0 or (unbent and gain <= _MINUTE * allowance(self._run, point.value)):
+        if gain == 0 or (unbent and gain <= _MINUTE * self._run.tolerance.allowed(point.value)):
             return 0.0
         # The first gain says more about the start than about the function.
         self._gains = _FADING * max(self._gains + gain, 0.0) if self._last else 0.0
@@ -108,7 +107,7 @@ class Stepper:
             oracle.add(cut)
             return True
         # Many kinks meet here, as where x has ties. A step may go uphill to get clear of them.
-        promise, allowed = -line.initial_step * line.slope(0.0), allowance(run, run.fun)
+        promise, allowed = -line.initial_step * line.slope(0.0), run.tolerance.allowed(run.fun)
         if promise > allowed and self._lent_at - run.fun > allowed:
             self._gains, self._lent_at = _SHORT * promise / _SPENT, run.fun
             return True

@@ -10,18 +10,19 @@ import numpy as np
 
 from .._kernels.vectors import dot
 from .._result import Outcome, Status
-from .._run import Point, Run, Solver
+from .._run import LONG, Point, Run, Solver
+from .._tolerance import ROUNDING
 from ..protocols import Vector
 from .certificate import provable
 from .cuts import CUT_SLACK, Cut
 from .direction import Direction, descent_direction
-from .endings import NO_SUBGRADIENT, stalled, unbounded
+from .endings import CERTIFIED, NO_SUBGRADIENT, stalled, unbounded
 from .face import Face
 from .metric import DENSE_LIMIT, Identity, Metric
-from .minorant import ROUNDING, Minorant
+from .minorant import Minorant
 from .separable import Separable
-from .stack import LONG
-from .stationarity import allowance, crawl, judge
+from .stall import Stall
+from .stationarity import judge
 from .stepper import Stepper
 from .trail import Neighbourhood
 
@@ -82,8 +83,7 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
     if not math.isfinite(dot(g, g)):
         return NO_SUBGRADIENT
     oracle, minorant, fresh = Neighbourhood(point), Minorant(run), True
-    began = run.counts.nit
-    values = deque([point.value], maxlen=pace.window + 1)
+    stall, tolerance = Stall(point.value), run.tolerance
 
     while True:
         if face:
@@ -97,10 +97,10 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         if run.dim <= LONG or run.counts.nit % _LONG_BOUND_INTERVAL == 0 or not direction.slope < 0:
             minorant.add(point, direction.aggregate, oracle.error)
         if run.certified:
-            return Outcome(Status.CONVERGED, "")
+            return CERTIFIED
         # An exact search ends by itself, and is spared these passes over a long x.
         settling = not exact and (
-            -direction.slope <= allowance(run, point.value) or abs(point.value) <= options.atol
+            -direction.slope <= run.tolerance.allowed(point.value) or tolerance.at_zero(point.value)
         )
         if settling and (outcome := _stationary(run, point, direction, oracle.error)):
             return outcome
@@ -137,18 +137,11 @@ def subbfgs(run: Run, metric: Metric, pace: Pace, trail: deque[Cut] | None = Non
         point, oracle, g, fresh = new, Neighbourhood(new), g_new, False
         yield
 
-        if stepper.kinks > pace.kinks or run.counts.nit - began >= pace.limit:
+        if stepper.kinks > pace.kinks or stall.steps + 1 >= pace.limit:
             return stalled("the method has had its turn", None)
-        values.append(min(point.value, values[-1]))
-        gained, needed = values[0] - values[-1], pace.gain * abs(point.value)
-        if abs(point.value) <= options.atol:
-            needed = max(needed, min(pace.gain / (options.tol or 1.0), 1.0) * options.atol)
-        needed = max(needed, 0.0 if exact else crawl(run, point.value))
-        if len(values) > pace.window and gained <= needed:
-            return stalled(
-                f"the last {pace.window} iterations gained {gained:.2e}, less than {needed:.2e}",
-                None,
-            )
+        needed = tolerance.progress(point.value, pace.gain)
+        if stall.update(value=point.value, notable=needed) >= pace.window:
+            return stalled(f"the last {pace.window} iterations gained less than {needed:.2e}", None)
 
 
 def _update(metric: Metric, s: Vector, y: Vector, h: float) -> None:
@@ -164,7 +157,7 @@ def _check_cuts(
     """A convex function's change over a step lies between its slopes at the two ends."""
     change = new.value - old.value
     excess = max(first - old.error - change, change - last - new.error)
-    slack = CUT_SLACK * (abs(old.value) + abs(first) + abs(last)) + run.options.atol
+    slack = CUT_SLACK * (abs(old.value) + abs(first) + abs(last)) + run.tolerance.noise(old.value)
     # The function cannot resolve less than the rounding of x changes it.
     if excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
         run.refute(f"by {excess:.2e}")
@@ -178,6 +171,6 @@ def _stationary(run: Run, point: Point, direction: Direction, error: float) -> O
     verdict = judge(
         run, whole, point.x, point.value, direction.aggregate, error, direction.widths()
     )
-    if verdict.passed and not verdict.decisive and abs(point.value) <= run.options.atol:
+    if verdict.passed and not verdict.decisive and run.tolerance.at_zero(point.value):
         return stalled("the value is within atol of 0", None)  # The next digits are not wanted.
     return verdict.converged() if verdict.decisive else None

@@ -6,9 +6,9 @@ from collections import deque
 
 from .._kernels.vectors import dot
 from .._run import Point
+from .._tolerance import ROUNDING
 from ..protocols import Vector
 from .cuts import Cut, capacity_for
-from .minorant import ROUNDING
 
 # The trail holds at most this many numbers of each kind, so a huge problem has none.
 _STORAGE = 1 << 21
