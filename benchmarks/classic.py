@@ -137,6 +137,46 @@ def large(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
+def smooth_problem(seed: int, spread: float) -> Problem:
+    """Return a smooth function whose variables differ in size by up to ``spread``."""
+    random, n = np.random.default_rng(seed), 2 + seed % 9
+    A = random.normal(size=(n + 2, n)) * np.logspace(0, seed % 3, n)
+    centre, sizes = random.normal(size=n), spread ** random.permutation(np.linspace(0, 1, n))
+    floor = float(random.choice([0, 1, -10]))
+    shape, slope = (
+        (np.square, lambda r: 2 * r),
+        (lambda r: np.hypot(r, 1) - 1, lambda r: r / np.hypot(r, 1)),
+        (lambda r: r**4, lambda r: 4 * r**3),
+        (lambda r: np.logaddexp(r, -r) - np.log(2), np.tanh),
+    )[seed % 4]
+
+    def fun(x: Vector) -> tuple[float, Vector]:
+        r = A @ (x / sizes - centre)
+        return floor + float(shape(r).sum()), slope(r) @ A / sizes
+
+    return Problem(f"smooth {seed}", fun, sizes * random.normal(size=n), floor)
+
+
+def smooth(args: argparse.Namespace) -> list[Row]:
+    """The default method on smooth functions of 2 to 10 variables. A success is false if its error
+    is above 10 tol."""
+    rows = []
+    for spread in (1.0, 1e10):
+        problems = [smooth_problem(seed, spread) for seed in range(args.count)]
+        runs = [(minimize(p.fun, p.x0, jac=True), p.optimum) for p in problems]
+        errors = [error_of(r.fun, optimum) for r, optimum in runs if r.success]
+        rows.append(
+            {
+                "sizes differ by": spread,
+                "problems": len(runs),
+                "successes": len(errors),
+                "false successes": sum(error > 10 * TARGET for error in errors),
+                "median evaluations": float(np.median([r.nfev for r, _ in runs])),
+            }
+        )
+    return rows
+
+
 def audit(args: argparse.Namespace) -> list[Row]:
     """The default method on random convex problems with up to 20 variables, some with penalties
     or bounds. A success is false if its error is above 10 tol, and a bound if it passes the
@@ -200,7 +240,7 @@ def _count(solve: Solver, problem: Problem) -> float:
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], list[Row]]] = {
-    section.__name__: section for section in (small, large, audit, profile)
+    section.__name__: section for section in (small, large, smooth, audit, profile)
 }
 
 

@@ -73,8 +73,8 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
         )
         return outcome._replace(message=f"{outcome.message} {cause}")
     noise = noise_at_best(run)
-    level = max(4 * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
-    if abs(value) <= 4 * noise and level and run.gap == math.inf:
+    level = max(20 * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
+    if abs(value) <= 20 * noise and level and run.gap == math.inf:
         message = f"The value {value:.2e} is 0 as far as its precision of {noise:.1e} can tell."
         return Outcome(Status.CONVERGED, f"{message} {NO_PROOF}")
     if 100 * noise > tolerance.allowed(value):

@@ -71,7 +71,7 @@ class SubgradientLog:
 
     def __init__(self, counts: Counts, tolerance: Tolerance | None, start: Vector) -> None:
         self._counts, self._tolerance, self._start = counts, tolerance, start
-        self._lowest = math.inf
+        self._lowest, self._least = math.inf, 0.0
         self.listener: Callable[[float, Vector], None] | None = None
 
     def note(self, point: Point, g: Vector) -> Vector:
@@ -80,19 +80,22 @@ class SubgradientLog:
             self.listener(point.value, g)
         self._lowest = min(self._lowest, point.value)
         tolerance, near = self._tolerance, point.value - self._lowest <= abs(self._lowest)
-        # A value of 0 at x = 0 has no terms. Those of the first modest step stand in.
-        if tolerance and not (tolerance.terms or self._lowest):
-            near = np.abs(point.x).max() <= 1
         if tolerance and near and not tolerance.changeable:
             wanted = g.size <= LONG or abs(point.value) <= tolerance.tol * tolerance.span(0.0)
             if wanted:
                 self._measure(tolerance, point.x, np.abs(g))
         return g
 
+    def note_value(self, point: Point, lowest: float) -> None:
+        """A value of 0 at x = 0 has no terms. The rise over a first modest step stands in."""
+        tolerance = self._tolerance
+        if tolerance and not (lowest or tolerance.terms) and np.abs(point.x).max() <= 1:
+            self._least = tolerance.terms = tolerance.sweep = max(point.value, 0.0)
+
     def _measure(self, tolerance: Tolerance, x: Vector, slopes: Vector) -> None:
         sweep = dot(slopes, np.abs(x - self._start))
         # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
-        terms = dot(slopes, np.abs(x)) + ROUNDING * sweep
+        terms = max(dot(slopes, np.abs(x)) + ROUNDING * sweep, self._least)
         if 0 < terms < math.inf:  # One subgradient may show only some of the terms.
             tolerance.terms = max(terms, min(tolerance.terms / 2, 100 * terms))
             tolerance.sweep = max(sweep, terms, min(tolerance.sweep / 2, 100 * sweep))
@@ -191,8 +194,9 @@ class Run:
         point = Point(self, x, self.objective.at(x) if ray is None else ray.at(step, x))
         if not math.isfinite(point.value):
             self.outside = self.counts.nit
-        elif point.value > self.tolerance.highest:
-            self.tolerance.highest = point.value
+        else:
+            self.tolerance.highest = max(self.tolerance.highest, point.value)
+            self.log.note_value(point, self.fun)
         self._consider(point, fresh=ray is None)
         return point
 

@@ -76,3 +76,16 @@ def test_torch_refuses_a_result_that_is_cut_off_from_x():
     pytest.importorskip("torch")
     with pytest.raises(ValueError, match="not connected"):
         minimize(from_torch(lambda x: x.detach().abs().sum()), [1.0])
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_a_torch_graph_that_is_cut_in_part_gives_no_success(convex):
+    torch = pytest.importorskip("torch")
+    layer, ones = torch.nn.Linear(1, 1, bias=False).double(), torch.ones(1, dtype=torch.float64)
+
+    def fun(x):
+        torch.nn.utils.vector_to_parameters(x, layer.parameters())
+        return (layer(ones) - 3).abs().sum() + 0.1 * (x @ x)
+
+    result = minimize(from_torch(fun, dim=1, convex=convex) + L2(0.01))
+    assert not result.success and "subgradient" in result.message

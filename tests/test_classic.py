@@ -35,17 +35,6 @@ def test_chained(problem, method):
     assert error_of(result.fun, problem.optimum) <= 1e-6
 
 
-def test_steps_do_not_jam_where_hundreds_of_kinks_meet():
-    problem = classic_problems("large")["Chained Mifflin 2"]
-
-    def enough(intermediate_result):
-        if error_of(intermediate_result.fun, problem.optimum) <= 1e-6:
-            raise StopIteration
-
-    result = minimize(problem.fun, problem.x0, jac=True, callback=enough, options={"maxfev": 6000})
-    assert error_of(result.fun, problem.optimum) <= 1e-6
-
-
 @pytest.mark.parametrize("seed", range(60))
 def test_promises_hold_on_random_convex_problems(seed):
     problem = random_problem(seed, 8)
@@ -54,3 +43,12 @@ def test_promises_hold_on_random_convex_problems(seed):
     assert result.success, (problem.label, result.message)
     assert error_of(result.fun, problem.optimum) <= 1e-6
     assert error_of(result.lower_bound, problem.optimum) <= 1e-13
+
+
+@pytest.mark.parametrize("problem", classic_problems("large").values(), ids=lambda p: p.name)
+def test_large(problem):
+    """In some, hundreds of kinks meet, where steps can jam and a verdict is hard to reach."""
+    result = minimize(problem.fun, problem.x0, jac=True)
+    assert result.success, result.message
+    reached = [error_of(value, problem.optimum) <= 1e-6 for value in result.history.fun]
+    assert result.history.nfev[reached][0] <= 6000

@@ -440,3 +440,12 @@ def test_rows_that_come_back_changed_are_refused(client):
     kill_a_worker(client, remote)
     with pytest.raises(RuntimeError, match="came back with other rows"):
         minimize(remote + L2(0.1))
+
+
+def test_offsets_and_outliers_are_handled_on_the_workers(client):
+    y = np.where(np.arange(N) % 50, TARGETS, 1e10)
+    moved = distribute(Pinball, ROWS + 1e7, y + 1e7, fit_intercept=True)
+    result = minimize(moved + L2(0.01))
+    plain = minimize(Pinball(X, np.minimum(y, 50), fit_intercept=True) + L2(0.01), tol=1e-9)
+    assert result.certified
+    assert result.x[:D] == pytest.approx(plain.x[:D], abs=1e-2)

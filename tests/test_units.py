@@ -1,7 +1,10 @@
 """A change of units, offsets, starts or outliers changes no verdict."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from nonsmooth import Status, minimize
@@ -15,6 +18,7 @@ from nonsmooth.objectives import (
     Pinball,
     Squared,
 )
+from tests.reference import LOSSES, SMOOTH, random_model
 
 methods = pytest.mark.parametrize("method", ["auto", "sublbfgs"])
 
@@ -262,3 +266,32 @@ def test_estimators_refuse_masked_and_missing_values():
     for labels in (["a", "b", np.nan, "a", "b"], np.array(["a", "b", None, "a", "b"])):
         with pytest.raises(ValueError, match="y contains NaN"):
             estimators.HingeClassifier().fit(X, labels)
+
+
+FORMS = {"rows": np.ascontiguousarray, "columns": np.asfortranarray, "sparse": sp.csr_matrix}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("n", "d"), [(60, 5), (8, 30)], ids=["tall", "wide"])
+@pytest.mark.parametrize("name", LOSSES)
+def test_columns_are_centred_in_every_layout(name, n, d, form):
+    model = random_model(name, 3, n, d).given(fit_intercept=True)
+    model = model.but(X=np.round(64 * model.X) / 64, l2=0.02, l1=0.01 * (n > d))
+    shifted = model.but(X=FORMS[form](model.X + 1e7 * (np.arange(d) % 2)))
+    for method in ("auto",) if name in SMOOTH else ("sdca", "alm"):
+        result = minimize(shifted.objective(), method=method)
+        assert result.certified, result.message
+        assert result.fun == pytest.approx(model.optimum, rel=2e-6)
+        assert result.lower_bound <= model.optimum * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_centring_copies_no_data(form):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 120))
+    loss = Squared(FORMS[form](X + 1e8), X[:, 0] + rng.normal(size=4000), fit_intercept=True)
+    tracemalloc.start()
+    result = minimize(loss + L2(0.1))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.certified and peak < X.nbytes / 2

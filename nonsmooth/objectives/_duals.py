@@ -59,7 +59,7 @@ class BlockDuals(NamedTuple):
         for rows, terms, _ in self._terms(free):
             scaled = np.multiply(terms.T, scales[rows], order="C")  # In order for pairwise sums.
             total += scaled.sum(axis=1)
-            size += np.abs(terms).sum(axis=0)
+            size += np.abs(scaled, out=scaled).sum(axis=1)
         return total, size, float(np.max(scales * self.block.loss.usage(self.duals), initial=0.0))
 
     def corrected(self, free: NDArray[np.intp], shift: Vector) -> BlockDuals:

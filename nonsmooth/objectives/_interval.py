@@ -103,7 +103,7 @@ class IntervalLoss:
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a, epsilon = duals[:, 0] * scales, self.rows.epsilon
         costs = a * self.rows.target
-        cost = float(costs.sum()) + ROUNDING / 4 * float(np.abs(costs, out=costs).sum())
+        cost = float(costs.sum()) + 4 * ROUNDING * float(np.abs(costs, out=costs).sum())
         return -cost - (epsilon * float(np.abs(a).sum()) if epsilon else 0.0)
 
     def usage(self, duals: Vector) -> Vector:

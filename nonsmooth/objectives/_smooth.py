@@ -98,7 +98,7 @@ class SquaredLoss(SmoothLoss):
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a = duals[:, 0] * scales
         costs = a * (self.y + a / np.maximum(2 * self.weight, TINY))
-        return -float(costs.sum()) - ROUNDING / 4 * float(np.abs(costs, out=costs).sum())
+        return -float(costs.sum()) - 4 * ROUNDING * float(np.abs(costs, out=costs).sum())
 
     def usage(self, duals: Vector) -> Vector:
         return np.zeros(len(duals))

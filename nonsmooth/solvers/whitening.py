@@ -56,6 +56,11 @@ class Basis(NamedTuple):
         return slope
 
 
+def _power_of_two(scales: Vector) -> Vector:
+    """Such scales map the bounds and the zeros exactly."""
+    return np.exp2(np.round(np.log2(scales)))
+
+
 class Whitening:
     """Listens to the subgradients of a run, and keeps a thinned history of them."""
 
@@ -102,7 +107,6 @@ class Whitening:
         A, scales = self._scaled()
         l2, l1, _ = run.split
         free = np.flatnonzero((l2 == 0) & (l1 == 0) & (near_bounds(run) == 0))
-        mixing = None
         if self._full and free.size:
             U, lengths, directions = self._decompose(A[:, free])
             seen = lengths > _RESOLVED * lengths[0]
@@ -111,11 +115,11 @@ class Whitening:
             along = U[:, seen].T @ A
             rest = np.linalg.norm(A - U[:, seen] @ along, axis=0)
             rest = np.where(rest > _RESOLVED, rest, 1.0)
-            mixing = -inverse[:, seen] @ along / rest
+            units = _power_of_two(scales / rest)
+            mixing = -inverse[:, seen] @ along * (units / scales)
             mixing[:, free] = inverse
-            mixing, scales = scales[free, None] * mixing, scales / rest
-        # Powers of two map the bounds and the zeros exactly.
-        return Basis(np.exp2(np.round(np.log2(scales))), free, mixing)
+            return Basis(units, free, scales[free, None] * mixing)
+        return Basis(_power_of_two(scales), free, None)
 
     def _scale_of_value(self) -> float:
         run = self._run
