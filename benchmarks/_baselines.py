@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from nonsmooth import Status
-from nonsmooth._driver import drive
-from nonsmooth._options import Options
-from nonsmooth._result import Outcome
-from nonsmooth._run import Run, Solver
-from nonsmooth._threads import use_threads
-from nonsmooth.linesearch.exact import exact_search
-from nonsmooth.linesearch.wolfe import wolfe_search
-from nonsmooth.solvers.line import line_from
-from nonsmooth.solvers.metric import Identity, LimitedBFGS
-from nonsmooth.solvers.owlqn import owlqn
+from nonsmooth._core.driver import drive
+from nonsmooth._core.options import Options
+from nonsmooth._core.result import Outcome
+from nonsmooth._core.run import Run, Solver
+from nonsmooth._core.threads import use_threads
+from nonsmooth._solvers.linesearch.exact import exact_search
+from nonsmooth._solvers.linesearch.line import line_from
+from nonsmooth._solvers.linesearch.wolfe import wolfe_search
+from nonsmooth._solvers.quasi_newton.metric import Identity, LimitedBFGS
+from nonsmooth._solvers.quasi_newton.owlqn import owlqn
 
 
 def solve(

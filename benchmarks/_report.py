@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nonsmooth._threads import thread_count
+from nonsmooth._core.threads import thread_count
 
 from ._problems import select
 

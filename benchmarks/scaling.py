@@ -14,12 +14,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nonsmooth import minimize
-from nonsmooth._options import Options
-from nonsmooth._run import Run
-from nonsmooth._threads import use_threads
-from nonsmooth.linesearch.exact import exact_search
-from nonsmooth.objectives._design import as_matrix
-from nonsmooth.solvers.line import line_from
+from nonsmooth._composite.design import as_matrix
+from nonsmooth._core.options import Options
+from nonsmooth._core.run import Run
+from nonsmooth._core.threads import use_threads
+from nonsmooth._solvers.linesearch.exact import exact_search
+from nonsmooth._solvers.linesearch.line import line_from
 
 from . import _report
 from ._problems import Problem, catalog, load

@@ -1,8 +1,8 @@
 """Minimize functions with kinks, and prove the answer."""
 
-from ._minimize import minimize
-from ._result import Status
-from ._scipy import scipy_method
+from ._api.minimize import minimize
+from ._api.scipy_method import scipy_method
+from ._core.result import Status
 from .protocols import Line, LineSearch, Objective, Piecewise, SubdifferentialOracle
 
 __version__ = "0.1.0"

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_flag
-from ._extras import needs_extra
+from ._core.checks import check_flag
+from ._core.extras import needs_extra
 from .objectives import Function
 from .protocols import Vector
 

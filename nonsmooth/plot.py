@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._checks import as_floats, check_choice, check_count, check_finite
-from ._extras import needs_extra
+from ._core.checks import as_floats, check_choice, check_count, check_finite
+from ._core.extras import needs_extra
 from .protocols import Objective, Vector
 
 with needs_extra("plot"):

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 from scipy.optimize import OptimizeResult
 
 from nonsmooth import minimize, plot
-from nonsmooth._result import History, Phase
+from nonsmooth._core.result import History, Phase
 from nonsmooth.objectives import L1, L2, AbsAffine
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, TypeVar
 
-from .._extras import needs_extra
+from .._core.extras import needs_extra
 from ..objectives import AbsAffine
 from ..objectives._linear import LinearRisk
 

@@ -19,7 +19,7 @@ from typing import Any, NoReturn, TypeVar
 
 from distributed.protocol.pickle import dumps
 
-from .._meter import current_meter
+from .._core.meter import current_meter
 from ..protocols import Vector
 from ._link import Link, Lost
 from ._placement import PAUSE

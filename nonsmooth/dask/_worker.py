@@ -23,9 +23,9 @@ from dask.sizeof import sizeof
 from distributed import Worker, WorkerPlugin
 from distributed.protocol.pickle import dumps
 
+from .._composite.shards import LocalShards
+from .._core.threads import use_threads
 from .._kernels.matrix import Matrix
-from .._threads import use_threads
-from ..objectives._shards import LocalShards
 from ._allocator import reuse_freed_memory
 
 PLUGIN = "nonsmooth"

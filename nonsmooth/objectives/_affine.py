@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_floats, check_vector
+from .._composite.atoms.interval import IntervalLoss
+from .._composite.blocks import NARROW_TIE, TIE, TIE_COST, WORN, Traits
+from .._composite.design import as_matrix
+from .._core.checks import as_floats, check_vector
 from .._kernels.matrix import Matrix
 from .._kernels.select import envelope
 from .._kernels.vectors import shifted
 from ..protocols import Pieces, SubdifferentialOracle, Vector
-from ._design import as_matrix
-from ._interval import IntervalLoss
 from ._labels import read_targets
 from ._linear import LinearRisk
-from ._rows import NARROW_TIE, TIE, TIE_COST, WORN
 from ._term import Term
 
 
@@ -41,7 +41,7 @@ class AbsAffine(LinearRisk):
     """
 
     _averaged = False
-    _regression = True
+    _traits = Traits(piecewise=True, regression=True, least=0.0)
     _matrix_name = "A"
 
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:

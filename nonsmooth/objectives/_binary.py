@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .._composite.atoms.interval import IntervalLoss
+from .._composite.atoms.smooth import LogisticLoss
+from .._composite.blocks import Traits
 from ..protocols import Vector
-from ._interval import IntervalLoss
 from ._labels import Labels, agree_on_classes, distinct, read_labels
 from ._linear import LinearRisk
-from ._smooth import LogisticLoss
 
 
 class _Binary(LinearRisk):
@@ -57,6 +58,8 @@ class BinaryHinge(_Binary):
     1.0
     """
 
+    _traits = Traits(piecewise=True, least=0.0)
+
     def _row_loss(self, y: Labels, weights: Vector) -> IntervalLoss:
         signs = self._signs(y)
         end = -signs * weights
@@ -75,8 +78,7 @@ class Logistic(_Binary):
     1000.0
     """
 
-    smooth = True
-    _piecewise = False
+    _traits = Traits(smooth=True, least=0.0)
 
     def _row_loss(self, y: Labels, weights: Vector) -> LogisticLoss:
         return LogisticLoss(self._signs(y), weights)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count, check_flag
-from .._differences import Differences
-from .._meter import current_meter
+from .._core.checks import check_count, check_flag
+from .._core.differences import Differences
+from .._core.meter import current_meter
 from ..protocols import SubdifferentialOracle, Vector
 from ._guard import checked_subgradient, checked_value
 from ._term import Term

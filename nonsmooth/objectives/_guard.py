@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_floats, check_vector
+from .._core.checks import as_floats, check_vector
 from ..protocols import Pieces, Ray, SubdifferentialOracle, Vector
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._checks import as_floats, check_finite, check_vector
+from .._composite.design import as_matrix, check_size
+from .._core.checks import as_floats, check_finite, check_vector
 from ..protocols import Vector
-from ._design import as_matrix, check_size
 
 Labels = NDArray[Any]
 Indices = NDArray[np.intp]
@@ -138,3 +138,17 @@ def encode(labels: Labels, classes: Labels) -> Indices:
         raise ValueError(f"y has labels that are not in classes: {unknown[:5]}")
     codes = np.array([position[label] for label in present.tolist()], dtype=np.intp)
     return codes[np.searchsorted(present, labels)]
+
+
+def read_label_loss(label_loss: Any, K: int) -> Vector:
+    """Return the (K, K) table of margins. A scalar is the margin of every pair."""
+    table = as_floats("label_loss", 1.0 if label_loss is None else label_loss)
+    check_size("label_loss", table.ravel())
+    table = table * (1 - np.eye(K)) if table.ndim == 0 else np.array(table, order="C")
+    if table.shape != (K, K):
+        raise ValueError(f"label_loss must have shape ({K}, {K}), got {table.shape}")
+    if (table < 0).any():
+        raise ValueError("label_loss must not be negative")
+    if table.diagonal().any():
+        raise ValueError("label_loss must be zero on its diagonal: a right answer costs nothing")
+    return table

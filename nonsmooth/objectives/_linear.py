@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_flag, check_vector
-from .._dual import DualForm, Sizes
+from .._composite.blocks import Block, RowLoss, Traits
+from .._composite.contract import DualForm, Sizes
+from .._composite.design import as_matrix
+from .._composite.dual_form import LinearDualForm
+from .._composite.oracle import Layout, LinearOracle
+from .._composite.shards import LocalShards, Shards
+from .._core.checks import check_flag, check_vector
 from .._kernels.matrix import Matrix
 from ..protocols import SubdifferentialOracle, Vector
-from ._design import as_matrix
-from ._dual_form import LinearDualForm
 from ._labels import read_weights
-from ._linear_oracle import Layout, LinearOracle
-from ._rows import Block, RowLoss
-from ._shards import LocalShards, Shards
 from ._term import Term
 
 
@@ -53,15 +53,14 @@ class LinearRisk(Term):
     """The weighted mean of a loss over rows.
 
     A subclass sets its own keywords, calls ``__init__``, and defines `_read_y` and
-    `_row_loss`. One with classes also defines `_seen` and `_agree`.
+    `_row_loss`. It declares its `Traits`. One with classes also defines `_seen` and `_agree`.
     """
 
     dim: int
     _shipped = True
     _outputs = 1
-    _piecewise = True
+    _traits = Traits()
     _averaged = True
-    _regression = False  # Whether the loss is a function of the scores less their targets.
     _matrix_name = "X"
 
     def __init__(
@@ -94,11 +93,15 @@ class LinearRisk(Term):
         self.dim = width * self._outputs
         self.unpenalized = np.arange(self.dim) >= self.n_features * self._outputs
         sizes = Sizes(n, width, self._outputs, entries)
-        self._layout = Layout(blocks, None, sizes, bool(self.smooth), self._piecewise)
+        self._layout = Layout(blocks, None, sizes, self._traits)
         if remote:
             blocks.ask(len, work=0)  # Building can refuse the data too, and should do so now.
         else:
             self._cut(*blocks.ask(lambda block: block, work=0))
+
+    def __init_subclass__(cls) -> None:
+        if "_traits" in vars(cls):
+            cls.smooth = cls._traits.smooth
 
     def unpack(self, x: ArrayLike) -> tuple[Vector, float | Vector]:
         """Return ``(coef, intercept)``: shapes (d,) and a float, or (d, K) and (K,).
@@ -143,7 +146,7 @@ class LinearRisk(Term):
         return LinearOracle.at(self._layout, x)
 
     def _dual_form(self, factor: float = 1.0) -> DualForm:
-        return LinearDualForm(self._layout, factor, self._regression)
+        return LinearDualForm(self._layout, factor)
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.__dict__.copy()

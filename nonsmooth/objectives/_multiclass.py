@@ -7,11 +7,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice
+from .._composite.atoms.pairs import PairLoss
+from .._composite.blocks import Traits
+from .._core.checks import check_choice
 from ..protocols import Vector
-from ._labels import Labels, agree_on_classes, distinct, encode, read_labels
+from ._labels import Labels, agree_on_classes, distinct, encode, read_label_loss, read_labels
 from ._linear import LinearRisk
-from ._pairs import PairLoss, read_label_loss
 
 
 class MulticlassHinge(LinearRisk):
@@ -44,6 +45,7 @@ class MulticlassHinge(LinearRisk):
 
     classes: Any
     label_loss: Any
+    _traits = Traits(piecewise=True, least=0.0)
 
     def __init__(
         self,

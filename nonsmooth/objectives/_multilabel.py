@@ -8,10 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._composite.atoms.pairs import PairLoss
+from .._composite.blocks import Traits
 from ..protocols import Vector
-from ._labels import Labels, LabelSets, agree_on_classes, distinct, encode, read_label_sets
+from ._labels import (
+    Labels,
+    LabelSets,
+    agree_on_classes,
+    distinct,
+    encode,
+    read_label_loss,
+    read_label_sets,
+)
 from ._linear import LinearRisk
-from ._pairs import PairLoss, read_label_loss
 
 
 class MultilabelHinge(LinearRisk):
@@ -42,6 +51,7 @@ class MultilabelHinge(LinearRisk):
 
     classes: Any
     label_loss: Any
+    _traits = Traits(piecewise=True, least=0.0)
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_floats, check_number, check_vector
+from .._core.checks import as_floats, check_number, check_vector
 from .._kernels.vectors import dot
 from ..protocols import Pieces, Split, SubdifferentialOracle, Vector
 from ._term import Mask, Term

@@ -7,17 +7,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._checks import check_number
+from .._composite.atoms.interval import IntervalLoss
+from .._composite.atoms.smooth import SquaredLoss
+from .._composite.blocks import Traits
+from .._core.checks import check_number
 from ..protocols import Vector
-from ._interval import IntervalLoss
 from ._labels import read_targets
 from ._linear import LinearRisk
-from ._smooth import SquaredLoss
 
 
 class _Regression(LinearRisk):
-    _regression = True
-
     def _read_y(self, y: Any, n: int) -> Vector:
         return read_targets(y, n)
 
@@ -40,6 +39,8 @@ class Pinball(_Regression):
     >>> Pinball([[1.0]], [4.0], quantile=0.75).at([0.0]).value
     3.0
     """
+
+    _traits = Traits(piecewise=True, regression=True, least=0.0)
 
     def __init__(
         self,
@@ -78,6 +79,8 @@ class EpsilonInsensitive(_Regression):
     3.0
     """
 
+    _traits = Traits(piecewise=True, regression=True, least=0.0)
+
     def __init__(
         self,
         X: Any,
@@ -111,7 +114,7 @@ class Squared(_Regression):
     8.0
     """
 
-    smooth = True
+    _traits = Traits(smooth=True, piecewise=True, regression=True, least=0.0)
 
     def _row_loss(self, y: Vector, weights: Vector) -> SquaredLoss:
         return SquaredLoss(y, weights)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_count, check_vector
-from .._dual import DualForm
+from .._composite.contract import DualForm
+from .._core.checks import check_count, check_vector
 from ..protocols import Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
 from ._sum_oracle import SumOracle

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import log_expit, log_softmax
 from typing_extensions import Self
 
-from .._checks import as_floats, check_number
-from .._extras import needs_extra
+from .._core.checks import as_floats, check_number
+from .._core.extras import needs_extra
 from ..objectives import BinaryHinge, Logistic, MulticlassHinge, MultilabelHinge, Pinball
 from ..objectives._linear import LinearRisk
 from ..protocols import Vector

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
-from .._checks import check_choice, check_count, check_flag, check_number
-from .._extras import needs_extra
-from .._methods import _ALIASES, METHODS
-from .._minimize import minimize
-from .._threads import thread_count
+from .._api.methods import _ALIASES, METHODS
+from .._api.minimize import minimize
+from .._composite.design import as_matrix
+from .._core.checks import check_choice, check_count, check_flag, check_number
+from .._core.extras import needs_extra
+from .._core.threads import thread_count
 from ..objectives import L1, L2
-from ..objectives._design import as_matrix
 from ..objectives._labels import as_labels, read_weights
 from ..objectives._linear import LinearRisk
 from ..objectives._term import Term

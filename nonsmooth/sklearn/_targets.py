@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._extras import needs_extra
+from .._core.extras import needs_extra
 from ..protocols import Vector
 from ._base import merge_rows
 

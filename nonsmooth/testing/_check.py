@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_count, check_vector
+from .._core.checks import check_count, check_vector
 from ..objectives import Function, as_term
 from ..objectives._term import Term
 from ..protocols import Objective, Vector

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import hilbert
 
-from .._checks import check_choice, check_count
+from .._core.checks import check_choice, check_count
 from ..protocols import Vector
 
 Answer = tuple[float, Vector]

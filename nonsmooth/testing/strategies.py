@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import check_count, check_flag
-from .._extras import needs_extra
+from .._core.checks import check_count, check_flag
+from .._core.extras import needs_extra
 from ..objectives import L1, L2, AbsAffine, MaxAffine
 from ..objectives._term import Term
 from ..protocols import Vector

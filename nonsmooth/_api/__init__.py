@@ -1,0 +1,1 @@
+"""From arguments to a problem and a route, and the table of methods."""

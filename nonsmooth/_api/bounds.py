@@ -1,0 +1,52 @@
+"""Bounds in scipy's forms, and the refusal of other constraints."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from .._core.checks import as_floats
+from ..protocols import Vector
+
+_FORMS = "bounds must be a scipy.optimize.Bounds or a sequence of (min, max) pairs"
+
+
+def parse_bounds(bounds: Any, dim: int) -> tuple[Vector, Vector] | None:
+    """Return the lower and upper limits, each of shape (dim,), or None if nothing is limited."""
+    if bounds is None:
+        return None
+    sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _sides(bounds)
+    lower, upper = (as_floats("bounds", side).ravel() for side in sides)
+    if {lower.size, upper.size} - {1, dim}:
+        raise ValueError(f"bounds must hold one pair or {dim}, as x does, got {lower.size}")
+    lower, upper = np.broadcast_to(lower, dim).copy(), np.broadcast_to(upper, dim).copy()
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError("bounds contains NaN; use None or infinity for no limit")
+    if (empty := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))).size:
+        j = empty[0]
+        raise ValueError(f"bounds leave no room for x[{j}]: min is {lower[j]}, max is {upper[j]}")
+    return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+
+
+def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
+    try:
+        pairs = [(low, high) for low, high in bounds]
+    except TypeError as error:
+        raise TypeError(f"{_FORMS}: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{_FORMS}: {error}") from error
+    return (
+        [-np.inf if low is None else np.squeeze(low) for low, _ in pairs],
+        [np.inf if high is None else np.squeeze(high) for _, high in pairs],
+    )
+
+
+def refuse_constraints(constraints: Any) -> None:
+    if constraints is None or (isinstance(constraints, (tuple, list, dict)) and not constraints):
+        return
+    raise ValueError(
+        "constraints are not supported, only bounds. Write c(x) <= 0 as the exact penalty "
+        "rho * max(0, c(x)): the recipe is in docs/methods.md."
+    )

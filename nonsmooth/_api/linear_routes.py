@@ -1,0 +1,106 @@
+"""Routes for linear models, which have a dual form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+
+from .._core.result import Outcome, Status
+from .._core.run import Run, Solver
+from .._solvers.composite import alm as augmented
+from .._solvers.composite import sdca as coordinate
+from .._solvers.composite.newton import proximal_newton
+from .._solvers.composite.newton_system import DENSE_CAP, costs
+from .._solvers.composite.problem import LinearProblem, dual_form
+from .._solvers.composite.restated import solve_restated
+from .._solvers.quasi_newton.owlqn import owlqn
+
+# Typical counts, from which the work of either method is foreseen in multiplications.
+_NEWTON_STEPS = 50
+_NEWTON_CALLS = 600_000
+_SWEEPS, _SWEEPS_PER_ROOT = 20, 5
+# Stand-ins for the condition number without an L2 weight, and its cap on wide data.
+_NO_L2_CONDITION = 1e6
+_WIDE_CONDITION = 100
+
+
+def applies(run: Run) -> bool:
+    """Tell whether the objective is a linear model, with no bounds that are known to matter."""
+    inside = run.bounds is None or ((run.bounds[0] < run.x) & (run.x < run.bounds[1])).all()
+    return bool(inside) and dual_form(run) is not None
+
+
+def finish(run: Run) -> Generator[None, None, Outcome | None]:
+    """The outcome is None if the bounds turn out to matter."""
+    form = dual_form(run)
+    assert form is not None
+    if form.smooth and run.split.l1.any() and not form.local and run.dim > DENSE_CAP:
+        return None if run.bounds else (yield from owlqn(run))
+    return (yield from solve_restated(run, form, _cheapest))
+
+
+def _solve(run: Run, method: Callable[[LinearProblem], Solver]) -> Solver:
+    form = dual_form(run)
+    assert form is not None
+    outcome = yield from solve_restated(run, form, method)
+    assert outcome is not None
+    return outcome
+
+
+def _cheapest(problem: LinearProblem) -> Solver:
+    """Take the route that should need least work, and leave it if it turns out slow."""
+    run, form = problem.run, problem.form
+    if form.smooth:
+        run.begin("newton")
+        return (yield from proximal_newton(problem))
+    ascent, rival = None, _alm_work(problem)
+    if form.local and _sdca_work(problem) <= rival:
+        run.begin("sdca")
+        ascent, kappa = coordinate.start_ascent(problem)
+        outcome = yield from coordinate.sdca(problem, ascent, kappa, rival)
+        if outcome.status == Status.CONVERGED:
+            return outcome
+    run.begin("alm")
+    return (yield from augmented.alm(problem, ascent))
+
+
+def _alm_work(problem: LinearProblem) -> float:
+    sizes = problem.sizes
+    # At the end about as many rows are curved as there are coordinates, but far from all.
+    rank = min(sizes.dim, sizes.n / 2)
+    solve = min(costs(problem.form, max(rank, sizes.n / 20), rank))
+    return _NEWTON_STEPS * (sizes.product_work / 2 + 2 * sizes.row_work + solve + _NEWTON_CALLS)
+
+
+def _sdca_work(problem: LinearProblem) -> float:
+    """Accelerated sweeps grow in number with the root of the condition number."""
+    sizes, l2 = problem.sizes, problem.l2
+    weight = float(l2[: max(l2.size - sizes.K, 1)].min())  # Intercepts aside.
+    condition = problem.form.stiffness / weight if weight else _NO_L2_CONDITION
+    if sizes.n <= sizes.width and weight:
+        condition = min(condition, _WIDE_CONDITION)
+    return (_SWEEPS + _SWEEPS_PER_ROOT * math.sqrt(condition)) * coordinate.pass_work(sizes)
+
+
+def sdca(run: Run) -> Solver:
+    run.begin("sdca")
+    return _solve(run, lambda problem: coordinate.sdca(problem, *coordinate.start_ascent(problem)))
+
+
+def alm(run: Run) -> Solver:
+    run.begin("alm")
+    return _solve(run, augmented.alm)
+
+
+def alm_lacks(run: Run) -> str | None:
+    form = dual_form(run)
+    if form is None or form.smooth:
+        return "needs a dual form: one hinge-type loss of a linear model, with L1 and L2 terms"
+    return None
+
+
+def sdca_lacks(run: Run) -> str | None:
+    form = dual_form(run)
+    if form is not None and not form.smooth and not form.local:
+        return "needs all rows in this process, as it visits them one at a time"
+    return alm_lacks(run)

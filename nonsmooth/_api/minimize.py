@@ -1,0 +1,127 @@
+"""The front door: from scipy-style arguments to an objective and a method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._core.checks import check_vector
+from .._core.driver import drive
+from .._core.meter import use_meter
+from .._core.options import parse_options
+from .._core.run import Run
+from .._core.threads import use_threads
+from ..objectives import as_term
+from ..objectives._function import Function
+from ..objectives._term import Term
+from ..protocols import Objective, Vector
+from .bounds import parse_bounds, refuse_constraints
+from .methods import METHODS, method_name, require_applicable
+
+
+def minimize(
+    fun: Objective | Callable[..., Any],
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    method: str | None = "auto",
+    jac: Callable[..., Any] | bool | str | None = None,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimize a function that may have kinks.
+
+    Parameters
+    ----------
+    fun : Objective or callable
+        An object with ``at(x)``, such as a sum of `nonsmooth.objectives`, or
+        ``fun(x, *args)``.
+    x0 : array_like of shape (dim,), optional
+        The start; zeros where the objective knows its size. It is never modified.
+    args : tuple, optional
+        Further arguments of a callable ``fun`` and ``jac``.
+    method : str, default "auto"
+        ``"auto"``, ``"subbfgs"``, ``"sublbfgs"``, ``"subgd"``, ``"bmrm"``, ``"ls-bmrm"``
+        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"`` or ``"alm"``.
+    jac : callable or bool, optional
+        For a callable ``fun``: a function that returns a subgradient, True if ``fun``
+        returns ``(value, subgradient)``, or nothing for finite differences.
+    bounds : scipy.optimize.Bounds or sequence of (min, max), optional
+        For ``"bundle"`` and ``"auto"``. The function is never called outside them, and
+        ``x0`` is moved inside.
+    constraints : optional
+        Must be empty: write a constraint as an exact penalty.
+    tol : float, default 1e-6
+        The relative gap to reach: ``gap <= tol * min(abs(fun), abs(lower_bound))``.
+    callback : callable, optional
+        Called after each iteration with a copy of ``x``, or with a result if its only
+        parameter is ``intermediate_result``. It may raise `StopIteration`.
+    options : dict, optional
+        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``eps``,
+        ``convex``, ``disp``, ``seed`` and ``threads``. Quasi-Newton methods add ``maxcor``,
+        ``line_search``, ``finish``, ``direction_tol``, ``direction_maxiter`` and
+        ``min_curvature``; ``"owlqn"`` also takes ``direction``.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        The best point seen as ``x``, with ``fun``, ``jac``, ``success``, ``status``,
+        ``message``, ``nit``, ``nfev``, ``njev`` and ``ndir``; a proven ``lower_bound`` (or
+        ``-inf``), ``gap`` and ``certified``; ``history`` and ``phases``.
+
+    Examples
+    --------
+    >>> from nonsmooth import minimize
+    >>> from nonsmooth.objectives import L2, BinaryHinge
+    >>> result = minimize(BinaryHinge([[1, 0], [0, 1], [-1, -1]], [1, 1, -1]) + L2(0.1))
+    >>> result.certified, round(result.fun, 5)
+    (True, 0.1)
+    """
+    name = method_name(method)
+    settings = parse_options(options, tol, name, METHODS[name].options)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
+    refuse_constraints(constraints)
+    objective = _as_objective(fun, args, jac)
+    start = _start(x0, objective.dim)
+    if settings.eps is not None and settings.eps.size not in (1, start.size):
+        raise ValueError(f"option eps must have length {start.size}, got {settings.eps.size}")
+    box = parse_bounds(bounds, start.size)
+    run = Run(objective, start if box is None else np.clip(start, *box), settings, box)
+    with use_threads(settings.threads), use_meter(run), run.cleanups:
+        require_applicable(name, run)
+        return drive(run, name, METHODS[name].route, callback)
+
+
+def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
+    # A ufunc has a method at, of another meaning.
+    if isinstance(fun, np.ufunc) or not isinstance(fun, Objective):
+        if not callable(fun):
+            raise TypeError(f"fun must be callable or have a method at(x), got {fun!r}")
+        extra = args if isinstance(args, tuple) else (args,)
+        return Function(_with_args(fun, extra), _with_args(jac, extra) if callable(jac) else jac)
+    if jac not in (None, False) or not (isinstance(args, tuple) and not args):
+        raise ValueError("jac and args apply to a callable fun, not to an Objective")
+    return as_term(fun)
+
+
+def _with_args(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+    return (lambda x: fun(x, *args)) if args else fun
+
+
+def _start(x0: ArrayLike | None, dim: int | None) -> Vector:
+    if x0 is None:
+        if dim is None:
+            raise ValueError("x0 is required: the objective does not know its size (dim)")
+        return np.zeros(dim)
+    start = check_vector("x0", x0, dim).copy()
+    if start.size == 0:
+        raise ValueError("x0 is empty")
+    return start

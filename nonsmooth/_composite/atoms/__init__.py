@@ -1,0 +1,1 @@
+"""The families of losses of one row's scores."""

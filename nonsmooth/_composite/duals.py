@@ -1,0 +1,146 @@
+"""Dual variables on their blocks, and how to make them feasible for unpenalized coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from .._kernels.gram import dense_rows
+from .._kernels.vectors import dot
+from ..protocols import Vector
+from .blocks import TINY, Block
+from .contract import Sizes
+from .shards import Shards
+
+# A sum counts as zero when it is this small beside its terms. The bound is then exact for data
+# that differs from the given by as much.
+_CANCELLED = 1e-14
+# Solves with refinement, before balancing is given up.
+_ATTEMPTS = 3
+# Gentle balancing still moves a dual at its limit, by this share.
+_LEAST_ROOM = 1e-12
+# Numbers in the dense pieces of rows that balancing works on.
+_CHUNK = 1 << 17
+
+
+class BlockDuals(NamedTuple):
+    """A block's duals. Each row's count ``scales`` times."""
+
+    block: Block
+    duals: Vector
+    slopes: Vector
+    scales: Any = 1.0
+    gentle: bool = False
+
+    def value(self, scale: float) -> float:
+        value: float = self.block.loss.dual_value(self.duals, scale * self.scales)
+        return value
+
+    def clipped_value(self, scale: float) -> float:
+        return -scale * dot(self.duals[:, 0] * self.scales, self.block.loss.excess)
+
+    def add_gradient(self, out: Vector) -> None:
+        self.block.matrix.add_transposed(self.slopes * np.reshape(self.scales, (-1, 1)), out)
+
+    def add_moments(self, out: Vector, free: NDArray[np.intp]) -> None:
+        moments = out.reshape(free.size, free.size)
+        for _, terms, sizes in self._terms(free):
+            moments += (terms.T / sizes) @ terms
+
+    def imbalance(self, free: NDArray[np.intp]) -> tuple[Vector, Vector, float]:
+        """Return the gradient in the free coordinates, the size of its terms, and the usage."""
+        total, size = np.zeros((2, free.size))
+        scales = np.broadcast_to(self.scales, len(self.slopes))
+        for rows, terms, _ in self._terms(free):
+            scaled = np.multiply(terms.T, scales[rows], order="C")  # In order for pairwise sums.
+            total += scaled.sum(axis=1)
+            size += np.abs(scaled, out=scaled).sum(axis=1)
+        return total, size, float(np.max(scales * self.block.loss.usage(self.duals), initial=0.0))
+
+    def corrected(self, free: NDArray[np.intp], shift: Vector) -> BlockDuals:
+        scales = np.ones(len(self.slopes))
+        for rows, terms, sizes in self._terms(free):
+            scales[rows] = np.maximum(1 - terms @ shift / sizes, 0.0)
+        return self._replace(scales=scales)
+
+    def prepared(self, gentle: bool) -> BlockDuals:
+        loss = self.block.loss
+        if loss.K == 1:
+            return self._replace(gentle=gentle)
+        # A trace of rounding on a class that has nothing to cancel it would cost its whole row.
+        duals = loss.without_dust(self.duals)
+        return BlockDuals(self.block, duals, loss.slopes(duals), gentle=gentle)
+
+    def shrunk(self, factor: float) -> BlockDuals:
+        return self._replace(scales=self.scales * factor)
+
+    def _terms(self, free: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Vector, Vector]]:
+        """Yield rows, their terms of the gradient's free coordinates, and their resistance."""
+        matrix, loss = self.block
+        columns, classes = np.divmod(free, loss.K)
+        only_intercept = columns[0] == matrix.d
+        sizes = np.abs(self.slopes).sum(axis=1)
+        active = np.flatnonzero(sizes > TINY)
+        if self.gentle:
+            sizes /= np.maximum(1 - loss.usage(self.duals), _LEAST_ROOM)
+        step = max(_CHUNK // (free.size if only_intercept else max(free.size, matrix.width)), 1)
+        for start in range(0, active.size, step):
+            rows = active[start : start + step]
+            terms = self.slopes[rows][:, classes]
+            if not only_intercept:
+                terms *= dense_rows(matrix, rows)[:, columns]
+            yield rows, terms, sizes[rows]
+
+
+class LinearDuals:
+    """The `Duals` of all blocks."""
+
+    def __init__(self, sizes: Sizes, blocks: Shards, gradient: Vector | None = None) -> None:
+        self._sizes, self._blocks = sizes, blocks
+        if gradient is not None:
+            self.gradient = gradient
+
+    @cached_property
+    def gradient(self) -> Vector:
+        sizes = self._sizes
+        return self._blocks.total(BlockDuals.add_gradient, sizes.dim, work=sizes.entries)[0]
+
+    def value(self, scale: float = 1.0) -> float:
+        return sum(self._blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
+
+    def clipped_value(self, scale: float) -> float:
+        return sum(self._blocks.ask(BlockDuals.clipped_value, scale, work=0))
+
+    def balanced(
+        self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool
+    ) -> LinearDuals | None:
+        """Scale each row's duals by the factor nearest 1 that gives ``free`` these slopes.
+
+        Dual sets hold 0 and are convex, so scaling down stays feasible whatever the loss. In
+        the end all rows shrink by what the most overdrawn one needs.
+        """
+        count, work = free.size, self._sizes.row_work * free.size
+        start = self._blocks.then(BlockDuals.prepared, gentle)
+        flat, _ = start.total(BlockDuals.add_moments, count * count, free, work=work)
+        moments = flat.reshape(count, count)
+        if not np.isfinite(moments).all():
+            return None
+        units = 1 / np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
+        inverse = scipy.linalg.pinvh(units[:, None] * moments * units, check_finite=False)
+        blocks, shift = start, np.zeros(count)
+        for _ in range(_ATTEMPTS + 1):
+            totals, sizes, usages = zip(
+                *blocks.ask(BlockDuals.imbalance, free, work=work), strict=True
+            )
+            total = sum(totals) - slopes
+            if (np.abs(total) <= _CANCELLED * sum(sizes)).all():
+                shrunk = blocks.then(BlockDuals.shrunk, 1 / max(1.0, *usages))
+                return LinearDuals(self._sizes, shrunk)
+            shift = shift + units * (inverse @ (units * total))
+            blocks = start.then(BlockDuals.corrected, free, shift)
+        return None

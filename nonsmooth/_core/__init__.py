@@ -1,0 +1,1 @@
+"""One run: options, budget, driver, result, display, threads, and when to stop."""

@@ -1,0 +1,112 @@
+"""The end of a run: exact zeros, an optimum of 0, and the status with its message."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .endings import CERTIFIED
+from .probes import is_users_code, noise_at_best
+from .result import Outcome, Status
+from .run import Run
+from .stationarity import NO_PROOF
+
+# Multiples of the tolerance up to which a coordinate's L1 penalty may stand for a zero.
+_ZERO_SHARES = (1e3, 1.0, 1e-3)
+# x has vanished when it is this share of the start, and the value the square of that.
+_VANISHED = 1e-4
+# A function that was infinite within so many iterations of the end has an edge nearby.
+_RECENT = 100
+
+
+def round_to_zero(run: Run) -> None:
+    """Try exact zeros in the coordinates whose L1 penalty is lost in the tolerance."""
+    l1 = run.split.l1
+    if run.finds_zeros or not l1.any():
+        return
+    allowed, count = run.tolerance.allowed(run.best().value), 0
+    for share in _ZERO_SHARES:
+        small = (l1 > 0) & (run.x != 0) & (l1 * np.abs(run.x) <= share * allowed)
+        if run.bounds:
+            small &= (run.bounds[0] <= 0) & (run.bounds[1] >= 0)
+        if small.sum() not in (0, count):
+            count = int(small.sum())
+            run.prefer(np.where(small, 0.0, run.x))
+
+
+def try_origin(run: Run) -> Outcome | None:
+    """Evaluate at 0, once, if both x and the value have all but vanished.
+
+    Either the start was far away, and the value at 0 shows what a natural one is. Or the optimum
+    is 0 at 0, which steps only approach.
+    """
+    tolerance, descent = run.tolerance, run.start_value - run.fun
+    if tolerance.natural < math.inf or not abs(run.fun) < _VANISHED**2 * descent:
+        return None
+    if not run.options.finish or run.refutation:
+        return None
+    outside = run.bounds and ((run.bounds[0] > 0) | (run.bounds[1] < 0)).any()
+    if outside or np.abs(run.x).max() > _VANISHED * np.abs(run.start).max():
+        return None
+    origin = run.evaluate(np.zeros(run.dim))
+    tolerance.natural = abs(origin.value) if 0 < abs(origin.value) < math.inf else descent
+    if origin.value != run.fun or run.estimated or origin.error or origin.subgradient().any():
+        return None
+    run.adopt(origin)
+    if run.gap < math.inf:
+        run.prove(origin.value)
+    return Outcome(Status.CONVERGED, f"Stationary: 0 is a subgradient. {NO_PROOF}")
+
+
+def review_stall(run: Run, outcome: Outcome) -> Outcome:
+    """Accept a value that cannot be told from 0, or else add the likely cause to the message."""
+    tolerance, value = run.tolerance, run.best().value
+    if max(abs(value), abs(run.lower_bound)) <= tolerance.near_zero(value):
+        tolerance.widen(value)
+    if run.certified:
+        return CERTIFIED
+    if run.outside is not None and run.counts.nit - run.outside <= _RECENT:
+        cause = (
+            "The function is infinite or NaN close to x, and steps cannot follow such an edge: "
+            "state it as a constraint, by bounds or an exact penalty."
+        )
+        return outcome._replace(message=f"{outcome.message} {cause}")
+    noise = noise_at_best(run)
+    level = max(20 * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
+    if abs(value) <= 20 * noise and level and run.gap == math.inf:
+        message = f"The value {value:.2e} is 0 as far as its precision of {noise:.1e} can tell."
+        return Outcome(Status.CONVERGED, f"{message} {NO_PROOF}")
+    if 100 * noise > tolerance.allowed(value):
+        remedy = "compute it in float64, " * is_users_code(run)
+        cause = (
+            f"The precision of the value is only about {noise:.1e}, against a tolerance of "
+            f"{tolerance.allowed(value):.1e}: {remedy}centre x and the data, or loosen tol."
+        )
+        return outcome._replace(message=f"{outcome.message} {cause}")
+    return outcome
+
+
+def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
+    """Return the status, a message with the gap beside its threshold, and whether it is closed."""
+    run.lower_bound = min(run.lower_bound, run.fun) if math.isfinite(run.fun) else -math.inf
+    status, message, certified = outcome.status, outcome.message, run.certified
+    gap = f"gap {run.gap:.2e}, tolerance {run.gap_tolerance:.2e}" if run.gap < math.inf else ""
+    if certified and status != Status.CALLBACK:
+        if run.gap > run.gap_tolerance:
+            gap = (
+                f"value {run.fun:.2e} and bound {run.lower_bound:.2e} are within "
+                f"atol = {run.tolerance.zero(run.fun):.2e} of 0"
+            )
+        return Status.CONVERGED, f"Certified optimal: {gap}.", True
+    if outcome is CERTIFIED:
+        status, message = Status.STALLED, "Stalled: rounding has reopened the gap. Loosen tol."
+    if gap:
+        message += f" Proven {gap}."
+    if run.refutation:
+        message += (
+            f" Bounds were dropped because a cut lies above the function ({run.refutation}):"
+            " it is not convex, or a subgradient is wrong."
+            " nonsmooth.testing.check_objective tells which."
+        )
+    return status, message, certified

@@ -1,0 +1,138 @@
+"""The one loop: budgets, callback, history and status, for every method."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .conclusion import conclude, review_stall, round_to_zero, try_origin
+from .display import Display
+from .endings import CERTIFIED, NO_SUBGRADIENT, stalled
+from .probes import leave_singular_start, refutes_success
+from .result import History, Outcome, Phase, Status
+from .run import OutOfBudget, Run, Solver, advance
+
+# Times that a route may start again from a better point than the one it ended on.
+_RESTARTS = 5
+
+
+def drive(
+    run: Run, method: str, route: Callable[[Run], Solver], callback: Callable[..., Any] | None
+) -> OptimizeResult:
+    """Follow ``route`` until the gap closes, it ends or a budget does."""
+    display = Display() if run.options.disp else None
+    listener = _as_listener(callback)
+    rows: list[tuple[float, float, float, int]] = []
+
+    def report() -> None:
+        run.counts.nit += 1
+        rows.append((run.seconds, run.fun, run.lower_bound, run.counts.nfev))
+        if display:
+            display.update(run)
+        listener(run)
+
+    try:
+        outcome = _solve(run, route, report)
+    except OutOfBudget as limit:
+        outcome = Outcome(Status.LIMIT, f"{limit}; raise it, or pass x as x0 to go on.")
+    if outcome.status in (Status.CONVERGED, Status.STALLED):
+        with suppress(OutOfBudget):
+            round_to_zero(run)
+    best = run.best()
+    jac = np.full(run.dim, np.nan)
+    status, message, certified = conclude(run, outcome)
+    if math.isfinite(run.fun):
+        with suppress(OutOfBudget):  # Finite differences keep to the budget here too.
+            jac = np.array(best.subgradient())
+    if display:
+        display.close(run, message)
+    result = _snapshot(run)
+    result.update(
+        jac=jac,
+        success=status == Status.CONVERGED,
+        status=status,
+        message=message,
+        certified=certified,
+        history=_history(run, rows),
+        phases=run.phases() or [Phase(method, 0, run.seconds)],
+    )
+    return result
+
+
+def _solve(run: Run, route: Callable[[Run], Solver], report: Callable[[], None]) -> Outcome:
+    """Take the route, and again for as long as its ending does not stand."""
+    if not math.isfinite(run.evaluate(run.x).value):
+        return Outcome(
+            Status.NONFINITE, f"The value at x0 is {run.fun}; start where the function is finite."
+        )
+    for attempt in range(_RESTARTS):
+        with closing(route(run)) as solver:
+            outcome = _iterate(run, solver, report)
+        if outcome is NO_SUBGRADIENT and not attempt and leave_singular_start(run):
+            continue
+        if outcome.status == Status.STALLED:
+            outcome = review_stall(run, outcome)
+        if outcome.status != Status.CONVERGED or not refutes_success(run):
+            return outcome
+    return stalled("values nearby keep being lower where the subgradients show no descent", None)
+
+
+def _iterate(run: Run, solver: Solver, report: Callable[[], None]) -> Outcome:
+    while run.counts.nit < run.options.maxiter:
+        if outcome := _advance(solver):
+            return outcome
+        try:
+            report()
+        except StopIteration:
+            return Outcome(Status.CALLBACK, "The callback raised StopIteration.")
+        if outcome := CERTIFIED if run.certified else try_origin(run):
+            return outcome
+        run.spend(0)
+    raise OutOfBudget(f"Reached maxiter = {run.options.maxiter}")
+
+
+def _advance(solver: Solver) -> Outcome | None:
+    try:
+        return advance(solver)
+    except RuntimeError as error:
+        # Generators wrap a StopIteration from the user's function, which should pass unchanged.
+        cause = error.__cause__
+        if isinstance(cause, StopIteration) and str(error) == "generator raised StopIteration":
+            raise cause from None
+        raise
+
+
+def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
+    time, fun, bound, nfev = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
+    if rows:  # The last entry also covers an iteration that was cut short.
+        fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
+        # Values from cached products can be a rounding error below the final, fresh one.
+        fun, bound = np.maximum(fun, run.fun), np.minimum(bound, run.lower_bound)
+    return History(time, np.minimum.accumulate(fun), bound, nfev.astype(np.int64))
+
+
+def _snapshot(run: Run) -> OptimizeResult:
+    result = OptimizeResult()
+    result.update(
+        x=run.x.copy(), fun=run.fun, lower_bound=run.lower_bound, gap=run.gap, **vars(run.counts)
+    )
+    return result
+
+
+def _as_listener(callback: Callable[..., Any] | None) -> Callable[[Run], None]:
+    """Adapt scipy's two kinds of callback."""
+    if callback is None:
+        return lambda run: None
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):  # Some built-ins have no signature.
+        wants_result = False
+    if wants_result:
+        return lambda run: callback(intermediate_result=_snapshot(run))
+    return lambda run: callback(run.x.copy())

@@ -1,0 +1,54 @@
+"""The types in a result."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocols import Vector
+
+
+class Status(IntEnum):
+    """Why a run ended. Only ``CONVERGED`` is a success.
+
+    Examples
+    --------
+    >>> from nonsmooth import Status
+    >>> Status(2).name
+    'STALLED'
+    """
+
+    CONVERGED = 0
+    LIMIT = 1
+    STALLED = 2
+    NONFINITE = 3
+    UNBOUNDED = 4
+    CALLBACK = 99
+
+
+class History(NamedTuple):
+    """Seconds, best value, best bound and evaluations after each iteration."""
+
+    time: Vector
+    fun: Vector
+    lower_bound: Vector
+    nfev: NDArray[np.int64]
+
+
+class Phase(NamedTuple):
+    """One method's share of a run."""
+
+    method: str
+    nit: int
+    seconds: float
+
+
+class Outcome(NamedTuple):
+    """How a solver ended. ``slope`` is the aggregate subgradient of a stationary point."""
+
+    status: Status
+    message: str
+    slope: Vector | None = None

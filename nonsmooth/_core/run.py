@@ -1,0 +1,322 @@
+"""The state of one run: budget, counts, best point and best bound."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Generator
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._kernels.vectors import dot
+from ..protocols import Objective, Ray, Split, Splittable, SubdifferentialOracle, Vector
+from .options import Options
+from .result import Outcome, Phase
+from .tolerance import ROUNDING, Tolerance
+
+# A solver yields once per iteration. The driver ends it when the gap closes or a budget ends.
+Solver: TypeAlias = Generator[None, None, Outcome]
+
+# A bound above an attained value by more than this, relatively, is not rounding.
+_CONTRADICTION = 1e-9
+# Cuts from differences resolve no smaller share of the value.
+_ESTIMATED_PRECISION = 8 * ROUNDING
+# From this length on, a pass over x is a good part of an iteration's cost.
+LONG = 1 << 16
+
+
+class OutOfBudget(Exception):
+    """Raised through a solver when the run may not go on. Its text is the message."""
+
+
+class Point:
+    """An oracle with its ``x``. It reports its subgradients. Nobody may write to its arrays."""
+
+    def __init__(self, run: Run, x: Vector, oracle: SubdifferentialOracle) -> None:
+        self.x = x
+        self.oracle = oracle
+        self.value = float(oracle.value)
+        self._log = run.log
+
+    @property
+    def error(self) -> float:
+        """How far below ``value`` the cut of a returned subgradient may lie."""
+        return float(getattr(self.oracle, "error", 0.0))
+
+    def subgradient(self) -> Vector:
+        return self._log.note(self, self.oracle.subgradient())
+
+    def argsup(self, p: Vector) -> Vector:
+        return self._log.note(self, self.oracle.argsup(p))
+
+
+class Counts:
+    """Iterations, values, subgradients and direction-finding iterations so far."""
+
+    def __init__(self) -> None:
+        self.nit = self.nfev = self.njev = self.ndir = 0
+
+
+class SubgradientLog:
+    """Counts subgradients, and learns from those near the lowest value how large its terms are.
+
+    Attributes
+    ----------
+    listener
+        Is told of each subgradient, with the value at its point.
+    """
+
+    def __init__(self, counts: Counts, tolerance: Tolerance | None, start: Vector) -> None:
+        self._counts, self._tolerance, self._start = counts, tolerance, start
+        self._lowest, self._least = math.inf, 0.0
+        self.listener: Callable[[float, Vector], None] | None = None
+
+    def note(self, point: Point, g: Vector) -> Vector:
+        self._counts.njev += 1
+        if self.listener:
+            self.listener(point.value, g)
+        self._lowest = min(self._lowest, point.value)
+        tolerance, near = self._tolerance, point.value - self._lowest <= abs(self._lowest)
+        if tolerance and near and not tolerance.changeable:
+            wanted = g.size <= LONG or abs(point.value) <= tolerance.tol * tolerance.span(0.0)
+            if wanted:
+                self._measure(tolerance, point.x, np.abs(g))
+        return g
+
+    def note_value(self, point: Point, lowest: float) -> None:
+        """A value of 0 at x = 0 has no terms. The rise over a first modest step stands in."""
+        tolerance = self._tolerance
+        if tolerance and not (lowest or tolerance.terms) and np.abs(point.x).max() <= 1:
+            self._least = tolerance.terms = tolerance.sweep = max(point.value, 0.0)
+
+    def _measure(self, tolerance: Tolerance, x: Vector, slopes: Vector) -> None:
+        sweep = dot(slopes, np.abs(x - self._start))
+        # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
+        terms = max(dot(slopes, np.abs(x)) + ROUNDING * sweep, self._least)
+        if 0 < terms < math.inf:  # One subgradient may show only some of the terms.
+            tolerance.terms = max(terms, min(tolerance.terms / 2, 100 * terms))
+            tolerance.sweep = max(sweep, terms, min(tolerance.sweep / 2, 100 * sweep))
+
+
+class Run:
+    """What a solver works with: it evaluates through the run and tells it what it proves.
+
+    Attributes
+    ----------
+    x, fun
+        The best point so far and its value.
+    start, start_value
+        The first point and its value.
+    bounds
+        Lower and upper limits of ``x``, or None.
+    convex
+        Whether the objective is declared convex and has not been caught out.
+    bent
+        Whether a cut has been seen above the function, declared convex or not.
+    cleanups
+        What to undo when the run ends, however it ends.
+    finds_zeros
+        Whether the solver sees to exact zeros, so that the driver need not try for them.
+    slope_error
+        The relative error of subgradients that come from finite differences, and else 0.
+    outside
+        The iteration in which the function was last found to be infinite or NaN, if any.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        x0: Vector,
+        options: Options,
+        bounds: tuple[Vector, Vector] | None = None,
+    ) -> None:
+        self.objective = objective
+        self.options = options
+        self.bounds = bounds
+        self.dim = x0.size
+        self.x = self.start = x0
+        self.start_value = math.inf
+        self.fun = math.inf
+        self.lower_bound = -math.inf
+        declared = bool(getattr(objective, "convex", False))
+        self.convex = declared if options.convex is None else options.convex
+        self.bent = self.finds_zeros = False
+        self.slope_error = 0.0
+        self.outside: int | None = None
+        self.refutation: str | None = None
+        self.counts = Counts()
+        self.tolerance = Tolerance(options)
+        self.log = SubgradientLog(self.counts, self.tolerance, x0)
+        self.cleanups = ExitStack()
+        self.memory: dict[int, Any] = {}
+        self._best: Point | None = None
+        self._fresh = True
+        self._started = time.perf_counter()
+        self._phase_starts: list[tuple[str, int, float]] = []
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def estimated(self) -> bool:
+        """Whether subgradients have come from finite differences, which prove nothing."""
+        return self.slope_error > 0
+
+    @cached_property
+    def split(self) -> Split:
+        """The objective's penalties and risk. Without the ability, all of it is risk."""
+        if isinstance(self.objective, Splittable):
+            return self.objective.split(self.dim)
+        return Split(np.zeros(self.dim), np.zeros(self.dim), self.objective)
+
+    def spend(self, evaluations: int = 1) -> None:
+        """Charge the budget before work is done. With 0, only look at the clock."""
+        if self.counts.nfev + evaluations > self.options.maxfev:
+            raise OutOfBudget(f"Reached maxfev = {self.options.maxfev}")
+        # However short the time, the start is evaluated: a result needs a value.
+        if self.counts.nfev and self.seconds >= self.options.maxtime:
+            raise OutOfBudget(f"Reached maxtime = {self.options.maxtime:g} s")
+        self.counts.nfev += evaluations
+
+    def note_estimate(self, slope_error: float) -> None:
+        """Note that subgradients are only estimates, with this relative error."""
+        self.slope_error = max(slope_error, self.slope_error / 2, ROUNDING)
+        self.convex, self.lower_bound = False, -math.inf
+        self.tolerance.precision = _ESTIMATED_PRECISION
+
+    def evaluate(self, x: Vector, ray: Ray | None = None, step: float = 0.0) -> Point:
+        """Evaluate at ``x``, which is ``step`` along ``ray`` if one is given."""
+        self.spend()
+        point = Point(self, x, self.objective.at(x) if ray is None else ray.at(step, x))
+        if not math.isfinite(point.value):
+            self.outside = self.counts.nit
+        else:
+            self.tolerance.highest = max(self.tolerance.highest, point.value)
+            self.log.note_value(point, self.fun)
+        self._consider(point, fresh=ray is None)
+        return point
+
+    def _consider(self, point: Point, *, fresh: bool) -> None:
+        first = self._best is None and self._fresh
+        if first:
+            self.start_value = point.value
+        if first or -math.inf < point.value < self.fun:
+            self.x, self.fun, self._best, self._fresh = point.x, point.value, point, fresh
+            self._check_bound()
+
+    def prefer(self, x: Vector) -> None:
+        """Evaluate at ``x``, and let it win a tie with the best point, up to rounding."""
+        point = self.evaluate(x)
+        if abs(point.value - self.fun) <= ROUNDING * abs(self.fun):
+            self.adopt(point)
+
+    def adopt(self, point: Point) -> None:
+        """Take ``point`` for the best one, whatever its value."""
+        self.x, self.fun, self._best, self._fresh = point.x, point.value, point, True
+
+    def record(self, x: Vector, value: float) -> None:
+        """Record a point whose whole objective value the solver has found by other means."""
+        if value < self.fun:
+            self.x, self.fun, self._best, self._fresh = x, value, None, False
+
+    def best(self) -> Point:
+        """Return the best point, evaluated afresh if its value came from cached products."""
+        if self._best is None or not self._fresh:
+            self._best = Point(self, self.x, self.objective.at(self.x))
+            self.fun, self._fresh = self._best.value, True
+        return self._best
+
+    def prove(self, bound: float) -> None:
+        """Record a lower bound on the optimum. It counts only while the run is convex."""
+        if self.convex and self.lower_bound < bound < math.inf:
+            self.lower_bound = float(bound)
+            self._check_bound()
+
+    def refute(self, reason: str) -> None:
+        """Drop all bounds: a cut was seen above the function."""
+        self.bent = True
+        if self.convex:
+            self.convex, self.lower_bound, self.refutation = False, -math.inf, reason
+
+    def _check_bound(self) -> None:
+        def contradicted() -> bool:
+            slack = _CONTRADICTION * abs(self.fun) + self.tolerance.noise(self.fun)
+            return self.lower_bound - self.fun > slack
+
+        if contradicted() and self.best() and contradicted():
+            self.refute(f"the bound {self.lower_bound:.6g} passed the value {self.fun:.6g}")
+
+    @property
+    def gap(self) -> float:
+        return max(self.fun - self.lower_bound, 0.0) if math.isfinite(self.fun) else math.inf
+
+    @property
+    def gap_tolerance(self) -> float:
+        limit = self.options.tol * min(abs(self.fun), abs(self.lower_bound))
+        return min(limit, self.tolerance.relative(self.fun))
+
+    @property
+    def certified(self) -> bool:
+        """Whether the gap is closed. A value from cached products is found afresh to be sure."""
+        if not self._closed():
+            return False
+        self.best()
+        return self._closed()
+
+    def _closed(self) -> bool:
+        if self.gap == math.inf:
+            return False
+        if self.tolerance.at_zero(max(abs(self.fun), abs(self.lower_bound))):
+            return True
+        # The first test spares the second, which may take a pass over the rows.
+        return self.gap <= self.options.tol * abs(self.fun) and self.gap <= self.gap_tolerance
+
+    def begin(self, method: str) -> None:
+        """Start a phase: the iterations from here on belong to ``method``."""
+        if not self._phase_starts:
+            self._phase_starts.append((method, self.counts.nit, 0.0))
+        elif self._phase_starts[-1][0] != method:
+            self._phase_starts.append((method, self.counts.nit, self.seconds))
+
+    def phases(self) -> list[Phase]:
+        ends = [*self._phase_starts[1:], ("", self.counts.nit, self.seconds)]
+        return [
+            Phase(method, end[1] - nit, end[2] - seconds)
+            for (method, nit, seconds), end in zip(self._phase_starts, ends, strict=False)
+        ]
+
+
+class InnerRun(Run):
+    """A run on a restated problem, within the budget, the clock and the phases of ``outer``."""
+
+    def __init__(
+        self,
+        outer: Run,
+        objective: Objective,
+        x0: Vector,
+        options: Options,
+        bounds: tuple[Vector, Vector] | None = None,
+    ) -> None:
+        super().__init__(objective, x0, options, bounds)
+        self.outer, self.counts, self.cleanups = outer, outer.counts, outer.cleanups
+        self.convex, self.bent, self.slope_error = outer.convex, outer.bent, outer.slope_error
+        self.refutation = outer.refutation
+        self._started, self._phase_starts = outer._started, outer._phase_starts
+
+    def refute(self, reason: str) -> None:
+        super().refute(reason)
+        self.outer.refute(reason)
+
+
+def advance(solver: Solver) -> Outcome | None:
+    """Run one iteration, and return the outcome if the solver ends."""
+    try:
+        next(solver)
+    except StopIteration as end:
+        outcome: Outcome = end.value
+        return outcome
+    return None

@@ -1,0 +1,166 @@
+"""Coordinates in which the subgradients seen are about equally long in every direction.
+
+A box in such coordinates has the shape of the function's level set, whatever the units of x and
+however its coordinates are mixed. That makes the test of stationarity independent of the basis.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocols import Vector
+from .probes import probe
+from .run import Run
+from .stationarity import extent, near_bounds
+from .tolerance import ROUNDING
+
+# Up to so many variables all directions are whitened. With more, only the coordinates are scaled.
+FULL = 200
+# Subgradients that are kept, beyond twice the dimension where all directions are whitened.
+_KEPT = 16
+# An aggregate is short if it is this share of the subgradients in every direction.
+_SHORT = 1e-4
+# A direction is weak if the subgradients have at most this share of their length in it: the
+# second if they come from differences, whose errors make a weak direction look stronger.
+_WEAK = 1e-3, 5e-2
+# Less than this share is their rounding.
+_RESOLVED = 50 * ROUNDING
+_EXPLORATIONS = 3
+# Beyond this length in scaled coordinates, the rounding of a value passes any useful tolerance.
+_LONGEST = 1e8
+
+
+class Basis(NamedTuple):
+    """The change of variables ``x = origin + scales * z``, plus ``mixing @ z`` in the ``free``."""
+
+    scales: Vector
+    free: NDArray[np.intp]
+    mixing: Vector | None
+
+    def apply(self, p: Vector) -> Vector:
+        step = self.scales * p
+        if self.mixing is not None:
+            step[self.free] = self.mixing @ p
+        return step
+
+    def apply_transposed(self, g: Vector) -> Vector:
+        slope = self.scales * g
+        if self.mixing is not None:
+            slope[self.free] = 0
+            slope += g[self.free] @ self.mixing
+        return slope
+
+
+def _power_of_two(scales: Vector) -> Vector:
+    """Such scales map the bounds and the zeros exactly."""
+    return np.exp2(np.round(np.log2(scales)))
+
+
+class Whitening:
+    """Listens to the subgradients of a run, and keeps a thinned history of them."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._full = run, run.dim <= FULL
+        self._seen: list[tuple[float, Vector]] = []
+        self._capacity = _KEPT + 4 * run.dim * self._full
+
+    def add(self, value: float, g: Vector) -> None:
+        if not math.isfinite(value + float(g.sum())):
+            return
+        seen = self._seen
+        seen.append((value, g.copy() if self._full else np.abs(g)))
+        if len(seen) > self._capacity:  # The older half is halved.
+            count = len(seen) // 4 * 2
+            pairs = zip(seen[:count:2], seen[1:count:2], strict=True)
+            seen[:count] = [a if self._full else (a[0], np.maximum(a[1], b[1])) for a, b in pairs]
+
+    def accepts(self, slope: Vector) -> bool:
+        """Tell whether an aggregate is short in whitened coordinates too.
+
+        A direction may look weak only because the run never went along it. So before the answer
+        is no, such directions are explored.
+        """
+        run = self._run
+        centre, margin = run.best(), run.tolerance.allowed(run.fun)
+        for attempt in range(_EXPLORATIONS + 1):
+            length, steepest, weak = self._whiten(slope)
+            # In a weak direction, the subgradients from differences are mostly their error.
+            if length <= _SHORT and not (run.estimated and len(weak)):
+                return True
+            if attempt < _EXPLORATIONS:
+                self._explore([steepest, *weak] if attempt else [steepest])
+            if run.fun < centre.value - margin:
+                break
+        return False
+
+    def explore_weak_directions(self) -> None:
+        self._explore(list(self._whiten(np.zeros(self._run.dim))[2]))
+
+    def basis(self) -> Basis:
+        """Return whitened coordinates that keep the penalties and the bounds separable."""
+        run = self._run
+        A, scales = self._scaled()
+        l2, l1, _ = run.split
+        free = np.flatnonzero((l2 == 0) & (l1 == 0) & (near_bounds(run) == 0))
+        if self._full and free.size:
+            U, lengths, directions = self._decompose(A[:, free])
+            seen = lengths > _RESOLVED * lengths[0]
+            inverse = directions.T / np.where(seen, lengths, lengths[0] or 1.0)
+            # The other coordinates lose their part along the free ones, as by centring.
+            along = U[:, seen].T @ A
+            rest = np.linalg.norm(A - U[:, seen] @ along, axis=0)
+            rest = np.where(rest > _RESOLVED, rest, 1.0)
+            units = _power_of_two(scales / rest)
+            mixing = -inverse[:, seen] @ along * (units / scales)
+            mixing[:, free] = inverse
+            return Basis(units, free, scales[free, None] * mixing)
+        return Basis(_power_of_two(scales), free, None)
+
+    def _scale_of_value(self) -> float:
+        run = self._run
+        return run.tolerance.scale(run.fun) or run.tolerance.span(run.fun) or 1.0
+
+    def _scaled(self) -> tuple[Vector, Vector]:
+        """Return the subgradients with their columns scaled to 1, and the scales of x for that."""
+        run, size = self._run, self._scale_of_value()
+        values = np.array([value for value, _ in self._seen] or [run.fun])
+        G = np.array([g for _, g in self._seen] or [np.zeros(run.dim)])
+        # A far cut confines the level set only as much as it rises above the value.
+        G /= (size + np.maximum(values - run.fun, 0.0))[:, None]
+        widths = np.abs(G).max(axis=0)
+        usable = widths > 1e-200
+        scales = np.where(usable, 1 / np.where(usable, widths, 1.0), extent(run, run.x))
+        return G * scales, scales
+
+    @staticmethod
+    def _decompose(A: Vector) -> tuple[Vector, Vector, Vector]:
+        padded = np.vstack([A, np.zeros((max(A.shape[1] - len(A), 0), A.shape[1]))])
+        U, lengths, directions = np.linalg.svd(padded, full_matrices=False)
+        return U[: len(A)], lengths, directions
+
+    def _whiten(self, slope: Vector) -> tuple[float, Vector, Vector]:
+        """Return the whitened length of ``slope``, its steepest descent, and weak directions."""
+        A, scales = self._scaled()
+        slope = slope * scales / self._scale_of_value()
+        if not self._full:
+            return float(np.abs(slope).max()), -scales * slope, np.empty((0, slope.size))
+        _, lengths, directions = self._decompose(A)
+        weak = scales * directions[lengths <= _WEAK[self._run.estimated] * lengths[0]]
+        floor = _RESOLVED * (lengths[0] or 1.0)
+        parts, lengths = directions @ slope, np.maximum(lengths, floor)
+        parts = np.sign(parts) * np.maximum(np.abs(parts) - ROUNDING * lengths[0], 0.0) / lengths
+        return float(np.linalg.norm(parts)), -scales * ((parts / lengths) @ directions), weak
+
+    def _explore(self, directions: list[Vector]) -> None:
+        run, size = self._run, self._scale_of_value()
+        centre, scales = run.best(), self._scaled()[1]
+        for p in directions:
+            if np.isfinite(p).all() and p.any():
+                longest = _LONGEST / float(np.abs(p / scales).max())
+                point, step = probe(run, centre, p, _SHORT * size, 10 * size, longest)
+                if math.isfinite(point.value):
+                    point.argsup(step)

@@ -1,0 +1,1 @@
+"""The methods: only mathematics, one generator each."""

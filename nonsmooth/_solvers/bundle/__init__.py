@@ -1,0 +1,1 @@
+"""Cuts, their master problem, BMRM and the proximal bundle method."""

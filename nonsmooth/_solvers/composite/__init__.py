@@ -1,0 +1,1 @@
+"""Methods that use the dual form of a linear model, and their certificate."""

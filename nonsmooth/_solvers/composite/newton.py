@@ -1,0 +1,220 @@
+"""Proximal Newton steps on a working set, for a smooth loss with L1 and L2 terms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
+from ..._core.endings import gap_stays
+from ..._core.run import Solver
+from ..._core.stall import Stall
+from ..._kernels.descent import descend_dense, find_violations
+from ..._kernels.penalty import penalty
+from ..._kernels.select import first_root
+from ..._kernels.vectors import dot, move
+from ...protocols import Vector
+from ..linesearch.wolfe import DECREASE
+from .newton_system import DENSE_CAP, cholesky, newton_direction
+from .problem import LinearProblem
+
+# A model is minimized until its worst violation is this share of the present one. On a dense
+# Hessian more digits cost almost nothing.
+_FORCING, _DENSE_FORCING = 0.1, 1e-3
+# A working set takes in at least so many zeros, or this multiple of the coordinates in use.
+_FEWEST_NEW, _GROWTH = 100, 2
+# The whole Hessian is formed from the start if it costs at most so many passes over the data.
+_CHEAP_HESSIAN = 30
+_UPDATE_SAVING = 4
+# Sweeps between looks at the clock, and the most for one model.
+_SWEEPS, _MOST_SWEEPS = 5, 1000
+# Keeps the model strictly convex, relative to the columns' squares.
+_DAMPING = 1e-12
+# A rare column whose rows all lie on a flat part of the loss would overshoot by far, above all
+# from the optimum of a stronger penalty. So a column moves its scores by about this at most, over
+# which the logistic loss keeps its curvature within a factor of e.
+_REACH = 1.0
+_MOST_ROUNDS = 50
+_BACKTRACKS = 40
+# Steps without any gain, after which a dearer proof is tried, and after which the run has stalled.
+_INSIST, _PATIENCE = 2, 20
+# Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
+_COSTLY_PASS = 100_000
+# An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
+# reached in stages, each with this share of the last weights.
+_WEAK, _STAGE = 1e4, 0.1
+
+
+def proximal_newton(problem: LinearProblem) -> Solver:
+    run, form, l2 = problem.run, problem.form, problem.l2
+    x = run.x
+    run.spend()
+    point = form.point(x)
+    problem.offer(x, point.sums.value)
+    units = 1 / np.sqrt(problem.column_squares)
+    models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
+    run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
+
+    while True:
+        g = point.duals.gradient + l2 * x
+        l1 = path.weights(g, x)
+        value = point.sums.value + penalty(x, l2, l1)
+        violations = find_violations(g, x, l1, units)
+        worst = float(violations.max())
+        hope = problem.prove(point.duals, x)
+        yield
+        if outcome := problem.stationary(point.duals, x, hope):
+            return outcome
+        waited = stall.update(worst, value, problem.gap)
+        if not worst > 0 and l1 is problem.l1:
+            waited = _PATIENCE
+        if waited in (_INSIST, _PATIENCE):
+            problem.insist(point.duals)
+        if run.certified or waited >= _PATIENCE:
+            return gap_stays("Newton's method")
+
+        ridge = _DAMPING * problem.column_squares * (1.0 if form.regression else min(value, 1.0))
+        if problem.has_l1:
+            p = models.step(point, x, g, ridge, l1, violations, units)
+        else:
+            p = newton_direction(run, form, point, 1.0, l2 + ridge, g)
+        promised = dot(g, p) + dot(l1, np.abs(x + p) - np.abs(x))
+        ray, step = point.along(p), 1.0
+        for _ in range(_BACKTRACKS):
+            run.spend()
+            x_new = move(x, p, step)
+            new = ray.at(step, x_new)
+            problem.offer(x_new, new.sums.value)
+            reached = new.sums.value + penalty(x_new, l2, l1)
+            # Near the end the value is flat up to rounding, but the proof still needs the step.
+            if reached <= value + DECREASE * step * promised + 1e-14 * value:
+                break
+            step /= 2
+        else:
+            return gap_stays("Newton's method")
+        x, point = x_new, new
+
+
+class _Continuation:
+    """L1 weights that fall to the problem's own in stages.
+
+    With more columns than rows and a weak penalty, a model is minimized by any exact fit long
+    before the penalty shows which one is sparse. Each stage first holds the zeros, which would
+    otherwise all move by a trace while the other coordinates adjust.
+    """
+
+    def __init__(self, problem: LinearProblem, gradient: Vector) -> None:
+        self._l1, self._factor, self._holding = problem.l1, 1.0, False
+        self._weighted = np.flatnonzero(problem.l1)
+        if problem.sizes.n < self._weighted.size:
+            excess = float(np.max(np.abs(gradient[self._weighted]) / self._l1[self._weighted]))
+            self._factor = excess * _STAGE if excess > _WEAK else 1.0
+
+    def weights(self, g: Vector, x: Vector) -> Vector:
+        """Return the present stage's weights, or the next one's if x is about right for those."""
+        if self._factor == 1 and not self._holding:
+            return self._l1
+        among = np.flatnonzero(self._l1 * x) if self._holding else self._weighted
+        l1 = self._factor * self._l1[among]
+        violation = find_violations(g[among], x[among], l1, 1 / l1).max(initial=0.0)
+        if self._holding:
+            self._holding = violation > _STAGE**3
+        elif violation <= _STAGE:
+            self._factor, self._holding = max(self._factor * _STAGE, 1.0), True
+        held = self._holding & (x == 0) & (self._l1 > 0)
+        return np.where(held, 1e300, self._factor * self._l1)
+
+
+class _Models:
+    """Minimizes the quadratic models: on columns, or on a dense Hessian once that is cheaper."""
+
+    def __init__(self, problem: LinearProblem) -> None:
+        self._problem = problem
+        sizes = problem.sizes
+        self._whole_work = math.inf
+        if sizes.dim <= DENSE_CAP:
+            self._whole_work = sizes.gram_work(sizes.n) + sizes.dim**3 / BLAS_SPEEDUP
+        self._whole = not problem.form.local or self._whole_work <= _CHEAP_HESSIAN * sizes.entries
+        self._dense = False
+
+    def step(
+        self,
+        point: NewtonPoint,
+        x: Vector,
+        g: Vector,
+        damping: Vector,
+        l1: Vector,
+        violations: Vector,
+        units: Vector,
+    ) -> Vector:
+        problem, worst = self._problem, float(violations.max())
+        # The gap falls with the worst violation, so the last model is solved just far enough.
+        needed = problem.tolerance / (2 * problem.gap or 1.0)
+        target = worst * (min(needed, 0.5) if needed > _FORCING / 3 else _FORCING)
+        ridge = problem.l2 + damping
+        if self._whole:
+            return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
+        W = self._working_set(x, violations)
+        columns, p = point.columns(W), np.zeros_like(x)
+        y, ridge, l1, units = x[W], ridge[W], l1[W], units[W]
+        reach = math.inf if problem.form.piecewise else _REACH
+        pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
+        dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
+        seed = problem.run.options.seed
+        descent = columns.descent(y, ridge, -damping[W] * y, l1, units, reach, seed)
+        work = 0
+        for _ in range(_MOST_SWEEPS // _SWEEPS):
+            if self._dense and W.size <= DENSE_CAP:
+                y = _solve_dense(
+                    columns.hessian(), ridge, g[W], x[W], l1, units, _DENSE_FORCING * worst
+                )
+                break
+            left, spent = descent.descend(target, _SWEEPS)
+            problem.run.spend(0)
+            work += spent
+            self._dense = work > dense_work
+            # The whole Hessian is dear only at first: later it is updated from few rows.
+            self._whole = work > self._whole_work / _UPDATE_SAVING
+            if self._whole or not left > target:
+                break
+        if self._whole:
+            problem.form.drop_columns()
+        p[W] = y - x[W]
+        return p
+
+    def _working_set(self, x: Vector, violations: Vector) -> NDArray[np.intp]:
+        """Return the coordinates in use, and the zeros that most want to move."""
+        used = (x != 0) | (self._problem.l1 == 0)
+        waiting = np.flatnonzero((violations > 0) & ~used)
+        room = max(_GROWTH * int(np.count_nonzero(used)), _FEWEST_NEW, self._problem.sizes.n // 20)
+        if waiting.size > room:
+            waiting = waiting[np.argpartition(violations[waiting], -room)[-room:]]
+        used[waiting] = True
+        return np.flatnonzero(used)
+
+
+def _solve_dense(
+    lower: Vector, ridge: Vector, g: Vector, x: Vector, l1: Vector, units: Vector, target: float
+) -> Vector:
+    """Sweeps find the signs; a Newton step within them then does what sweeps crawl at."""
+    H = np.tril(lower, -1)
+    H += H.T
+    np.fill_diagonal(H, np.abs(lower.diagonal()) + ridge)
+    x, g = x.copy(), g.copy()
+    for _ in range(_MOST_ROUNDS):
+        worst, _ = descend_dense(H, g, x, l1, units, target, 10 + x.size // 10)
+        if not worst > target:
+            break
+        S = np.flatnonzero((x != 0) | (l1 == 0))
+        slopes = g[S] + l1[S] * np.sign(x[S])
+        p = np.zeros_like(x)
+        p[S] = -cholesky(H[np.ix_(S, S)], 1e-9 * H.diagonal()[S])(slopes)
+        Hp = H @ p
+        crossing = np.flatnonzero(x * p < 0)
+        steps, jumps = -x[crossing] / p[crossing], 2 * np.abs(l1 * p)[crossing]
+        step = first_root(0.0, dot(slopes, p[S]), dot(p, Hp), steps, jumps)
+        if math.isfinite(step):
+            x, g = move(x, p, step), g + step * Hp
+    return x

@@ -1,0 +1,100 @@
+"""Runs a method for linear models on their restatement, and judges it on the original."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ..._composite.contract import DualForm, Restatement
+from ..._core.endings import CERTIFIED
+from ..._core.result import Outcome
+from ..._core.run import InnerRun, Run, Solver, advance
+from ...protocols import Vector
+from .problem import FAR_START, LinearProblem
+
+# Restatements that are tried. Each moves the origin, or gives up clipping.
+_ROUNDS = 4
+# The share of the tolerance that a restated problem may use. The rest is for mapping back.
+_SHARE = 0.25
+
+
+class _RestatedRun(InnerRun):
+    """Its points go to the outer run at once. So do its bounds, unless they need the end."""
+
+    def __init__(self, outer: Run, restatement: Restatement, tol: float) -> None:
+        options = replace(outer.options, tol=tol)
+        super().__init__(outer, outer.objective, restatement.inner(outer.x), options)
+        self.split, self._restatement = outer.split, restatement
+        self._offset = restatement.form.factor * restatement.constant
+        self.defers = restatement.clipped or outer.bounds is not None
+
+    def record(self, x: Vector, value: float) -> None:
+        if value < self.fun:
+            self.x, self.fun = x, value
+            if self.is_feasible(point := self._restatement.outer(x)):
+                self.outer.record(point, value + self._offset)
+
+    def is_feasible(self, x: Vector) -> bool:
+        bounds = self.outer.bounds
+        return bounds is None or bool(((bounds[0] <= x) & (x <= bounds[1])).all())
+
+    def prove(self, bound: float) -> None:
+        if self.convex and self.lower_bound < bound < math.inf:
+            self.lower_bound = float(bound)
+            if not self.defers:
+                self.outer.prove(bound)
+
+    @property
+    def certified(self) -> bool:
+        return self._closed()
+
+
+def solve_restated(
+    run: Run, form: DualForm, method: Callable[[LinearProblem], Solver]
+) -> Generator[None, None, Outcome | None]:
+    """Bounds are left out. The outcome is None if the solution turns out to be beyond them."""
+    l2, l1, _ = run.split
+    restatement = form.restated(((l2 == 0) & (l1 == 0)).reshape(-1, form.sizes.K).all(axis=1))
+    natural = form.factor * form.risk(np.zeros(run.dim)) if run.start.any() else run.start_value
+    if run.start_value > FAR_START * natural and run.counts.nit and run.bounds is None:
+        # x may still be huge in a direction that the loss ignores, and its value then rounding.
+        run.adopt(run.evaluate(np.zeros(run.dim)))
+    for attempt in range(_ROUNDS):
+        plain = restatement.changes_nothing and not attempt
+        inner = _RestatedRun(run, restatement, run.options.tol * (1.0 if plain else _SHARE))
+        problem = LinearProblem(inner, restatement.form)
+        problem.clipped = restatement.clipped
+        problem.start(*((run.fun, natural) if plain else problem.values_at_starts()))
+        if run.bounds is None:
+            problem.inform(run.tolerance, natural)
+        outcome = yield from _until_certified(inner, method(problem))
+        run.finds_zeros = inner.finds_zeros
+        if not inner.is_feasible(x := restatement.outer(inner.x)):
+            return None
+        if not restatement.holds_at(inner.x):
+            restatement.unclip()
+            continue
+        if inner.defers:
+            problem.inform(run.tolerance, natural)
+            run.prefer(x)  # With outliers, the whole value is too coarse to tell the best point.
+            run.prove(problem.unclipped_bound)
+            if outcome is CERTIFIED:  # The fit is right, so the outliers may count now.
+                run.tolerance.changeable = lambda: math.inf
+        if run.certified or outcome.slope is not None:
+            break
+        if not restatement.move_origin(inner.x) and not (outcome is CERTIFIED and plain):
+            break
+    return outcome
+
+
+def _until_certified(run: Run, solver: Solver) -> Solver:
+    with closing(solver):
+        while not run.certified:
+            if outcome := advance(solver):
+                return CERTIFIED if run.certified else outcome
+            yield
+    return CERTIFIED

@@ -1,0 +1,1 @@
+"""The exact and the Wolfe search, and the line that they see."""

@@ -1,3 +1,0 @@
-"""One generator per method, and the parts they share. Private."""
-
-__all__: list[str] = []
