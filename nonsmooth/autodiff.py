@@ -6,7 +6,9 @@ manual's page on it before you declare a function convex.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -48,7 +50,7 @@ def from_jax(
     >>> oracle.value, oracle.subgradient()
     (3.0, array([ 1., -1.]))
     """
-    return Function(_Jax(fun, check_flag("jit", jit)), True, dim=dim, convex=convex)
+    return _Adapted(_Jax(fun, check_flag("jit", jit)), True, dim=dim, convex=convex)
 
 
 def from_torch(
@@ -75,7 +77,16 @@ def from_torch(
     >>> oracle.value, oracle.subgradient()
     (3.0, array([ 1., -1.]))
     """
-    return Function(_Torch(fun), True, dim=dim, convex=convex)
+    return _Adapted(_Torch(fun), True, dim=dim, convex=convex)
+
+
+class _Adapted(Function):
+    """It pickles as the call that made it."""
+
+    fun: _Differentiated
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(self.fun.adapter(), dim=self.dim, convex=self.convex), (self.fun._fun,)
 
 
 def _library(name: str) -> Any:
@@ -83,11 +94,18 @@ def _library(name: str) -> Any:
         return import_module(name)
 
 
-class _Differentiated:
+class _Differentiated(ABC):
     def __init__(self, fun: Callable[[Any], Any]) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {type(fun).__name__}")
         self._fun = fun
+
+    @abstractmethod
+    def __call__(self, x: Vector) -> tuple[float, Vector]: ...
+
+    @abstractmethod
+    def adapter(self) -> Callable[..., Function]:
+        """Return the public function that makes this one."""
 
     def __repr__(self) -> str:
         return str(getattr(self._fun, "__name__", self._fun))
@@ -118,6 +136,9 @@ class _Jax(_Differentiated):
             _check_precision(value.dtype)
             return float(value), np.array(gradient)
 
+    def adapter(self) -> Callable[..., Function]:
+        return partial(from_jax, jit=self._jit)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _Jax, (self._fun, self._jit)
 
@@ -126,6 +147,9 @@ class _Torch(_Differentiated):
     def __init__(self, fun: Callable[[Any], Any]) -> None:
         super().__init__(fun)
         _library("torch")
+
+    def adapter(self) -> Callable[..., Function]:
+        return from_torch
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
         torch = _library("torch")

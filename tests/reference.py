@@ -28,7 +28,9 @@ METHODS = [
     "bundle",
     "sdca",
     "alm",
+    "newton",
 ]
+FOR_SMOOTH = ["owlqn", "newton"]
 SMOOTH = ["Logistic", "Squared"]
 HINGES = ["BinaryHinge", "MulticlassHinge", "MultilabelHinge", "Pinball", "EpsilonInsensitive"]
 LOSSES = HINGES + SMOOTH

@@ -89,3 +89,10 @@ def test_a_torch_graph_that_is_cut_in_part_gives_no_success(convex):
 
     result = minimize(from_torch(fun, dim=1, convex=convex) + L2(0.01))
     assert not result.success and "subgradient" in result.message
+
+
+def test_a_pickle_names_the_public_function(library):
+    stored = pickle.dumps(library[0](norm1, dim=2, convex=True))
+    term = pickle.loads(stored)
+    assert library[0].__name__.encode() in stored and b"nonsmooth.objectives" not in stored
+    assert (term.dim, term.convex, term.at([1, -2]).value) == (2, True, 3)

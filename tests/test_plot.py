@@ -8,8 +8,7 @@ pytest.importorskip("matplotlib")
 import matplotlib.pyplot as plt
 from scipy.optimize import OptimizeResult
 
-from nonsmooth import minimize, plot
-from nonsmooth._core.result import History, Phase
+from nonsmooth import History, Phase, minimize, plot
 from nonsmooth.objectives import L1, L2, AbsAffine
 
 

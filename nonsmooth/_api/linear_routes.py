@@ -34,7 +34,7 @@ def finish(run: Run) -> Generator[None, None, Outcome | None]:
     """The outcome is None if the bounds turn out to matter."""
     form = dual_form(run)
     assert form is not None
-    if form.smooth and run.split.l1.any() and not form.local and run.dim > DENSE_CAP:
+    if form.smooth and newton_lacks(run):
         return None if run.bounds else (yield from owlqn(run))
     return (yield from solve_restated(run, form, _cheapest))
 
@@ -53,11 +53,11 @@ def _cheapest(problem: LinearProblem) -> Solver:
     if form.smooth:
         run.begin("newton")
         return (yield from proximal_newton(problem))
-    ascent, rival = None, _alm_work(problem)
-    if form.local and _sdca_work(problem) <= rival:
+    ascent, alternative = None, _alm_work(problem)
+    if form.local and _sdca_work(problem) <= alternative:
         run.begin("sdca")
         ascent, kappa = coordinate.start_ascent(problem)
-        outcome = yield from coordinate.sdca(problem, ascent, kappa, rival)
+        outcome = yield from coordinate.sdca(problem, ascent, kappa, alternative)
         if outcome.status == Status.CONVERGED:
             return outcome
     run.begin("alm")
@@ -76,7 +76,7 @@ def _sdca_work(problem: LinearProblem) -> float:
     """Accelerated sweeps grow in number with the root of the condition number."""
     sizes, l2 = problem.sizes, problem.l2
     weight = float(l2[: max(l2.size - sizes.K, 1)].min())  # Intercepts aside.
-    condition = problem.form.stiffness / weight if weight else _NO_L2_CONDITION
+    condition = problem.form.row_curvature / weight if weight else _NO_L2_CONDITION
     if sizes.n <= sizes.width and weight:
         condition = min(condition, _WIDE_CONDITION)
     return (_SWEEPS + _SWEEPS_PER_ROOT * math.sqrt(condition)) * coordinate.pass_work(sizes)
@@ -90,6 +90,20 @@ def sdca(run: Run) -> Solver:
 def alm(run: Run) -> Solver:
     run.begin("alm")
     return _solve(run, augmented.alm)
+
+
+def newton(run: Run) -> Solver:
+    run.begin("newton")
+    return _solve(run, proximal_newton)
+
+
+def newton_lacks(run: Run) -> str | None:
+    form = dual_form(run)
+    if form is None or not form.smooth:
+        return "needs one smooth loss of a linear model, with L1 and L2 terms"
+    if run.split.l1.any() and not form.local and run.dim > DENSE_CAP:
+        return f"needs all rows in this process for an L1 term on more than {DENSE_CAP} variables"
+    return None
 
 
 def alm_lacks(run: Run) -> str | None:

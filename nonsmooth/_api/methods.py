@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from scipy.optimize import OptimizeWarning
+
 from .._core.checks import check_choice
 from .._core.options import QUASI_NEWTON
 from .._core.run import Run, Solver
-from .._solvers.bundle import bmrm
-from .._solvers.quasi_newton import owlqn, subbfgs
-from . import linear_routes as _linear_routes
-from . import routes as _routes
+from . import linear_routes, routes
 
 
 class Method(NamedTuple):
@@ -20,37 +20,49 @@ class Method(NamedTuple):
 
     route: Callable[[Run], Solver]
     options: tuple[str, ...]
-    lacks: Callable[[Run], str | None]
+    lacks: Callable[[Run], str | None] = lambda run: None
     takes_bounds: bool = False
 
 
 METHODS: dict[str, Method] = {
-    "auto": Method(_routes.auto, QUASI_NEWTON, subbfgs.lacks, takes_bounds=True),
-    "subbfgs": Method(partial(_routes.quasi_newton, "subbfgs"), QUASI_NEWTON, subbfgs.dense_lacks),
-    "sublbfgs": Method(partial(_routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, subbfgs.lacks),
-    "subgd": Method(partial(_routes.quasi_newton, "subgd"), QUASI_NEWTON, subbfgs.lacks),
-    "bmrm": Method(partial(_routes.cutting_planes, "bmrm"), (), bmrm.lacks),
-    "ls-bmrm": Method(partial(_routes.cutting_planes, "ls-bmrm"), (), bmrm.lacks),
-    "bundle": Method(_routes.proximal_bundle, (), lambda run: None, takes_bounds=True),
-    "owlqn": Method(_routes.orthant_wise, (*QUASI_NEWTON, "direction"), owlqn.lacks),
-    "sdca": Method(_linear_routes.sdca, (), _linear_routes.sdca_lacks),
-    "alm": Method(_linear_routes.alm, (), _linear_routes.alm_lacks),
+    "auto": Method(routes.auto, QUASI_NEWTON, takes_bounds=True),
+    "subbfgs": Method(partial(routes.quasi_newton, "subbfgs"), QUASI_NEWTON, routes.dense_lacks),
+    "sublbfgs": Method(partial(routes.quasi_newton, "sublbfgs"), QUASI_NEWTON),
+    "subgd": Method(partial(routes.quasi_newton, "subgd"), QUASI_NEWTON),
+    "bmrm": Method(partial(routes.cutting_planes, "bmrm"), (), routes.bmrm_lacks),
+    "ls-bmrm": Method(partial(routes.cutting_planes, "ls-bmrm"), (), routes.bmrm_lacks),
+    "bundle": Method(routes.proximal_bundle, (), takes_bounds=True),
+    "owlqn": Method(routes.orthant_wise, (*QUASI_NEWTON, "direction"), routes.owlqn_lacks),
+    "sdca": Method(linear_routes.sdca, (), linear_routes.sdca_lacks),
+    "alm": Method(linear_routes.alm, (), linear_routes.alm_lacks),
+    "newton": Method(linear_routes.newton, (), linear_routes.newton_lacks),
 }
-_ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
+ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
 
 
 def method_name(method: Any) -> str:
     """Return the key in `METHODS` for the user's ``method``."""
-    name = "auto" if method is None else check_choice("method", method, [*METHODS, *_ALIASES])
-    return _ALIASES.get(name, name)
+    name = "auto" if method is None else check_choice("method", method, [*METHODS, *ALIASES])
+    return ALIASES.get(name, name)
 
 
 def require_applicable(name: str, run: Run) -> None:
-    """Refuse a method that cannot run on this problem, and name those that can."""
+    """Refuse a method that cannot run on this problem, and name those that can.
+
+    Warn of an option that its route will not reach.
+    """
     if reason := _lacks(name, run):
         others = [repr(other) for other in METHODS if not _lacks(other, run)]
         advice = f" Methods that can run: {', '.join(others)}." if others else ""
         raise ValueError(f"method {name!r} {reason}.{advice}")
+    unused = name == "auto" and run.options.line_search != "auto" and run.options.finish
+    if unused and linear_routes.applies(run):
+        warnings.warn(
+            "On a linear model, method 'auto' takes dual or Newton steps, which have no use for "
+            "the option line_search. Pass method='sublbfgs' to use it.",
+            OptimizeWarning,
+            stacklevel=3,
+        )
 
 
 def _lacks(name: str, run: Run) -> str | None:

@@ -49,7 +49,7 @@ def minimize(
         Further arguments of a callable ``fun`` and ``jac``.
     method : str, default "auto"
         ``"auto"``, ``"subbfgs"``, ``"sublbfgs"``, ``"subgd"``, ``"bmrm"``, ``"ls-bmrm"``
-        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"`` or ``"alm"``.
+        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"``, ``"alm"`` or ``"newton"``.
     jac : callable or bool, optional
         For a callable ``fun``: a function that returns a subgradient, True if ``fun``
         returns ``(value, subgradient)``, or nothing for finite differences.

@@ -7,7 +7,7 @@ from collections import deque
 from contextlib import closing
 from functools import partial
 
-from .._core.endings import OUT_OF_TURN, stalled
+from .._core.endings import SWITCH, stalled
 from .._core.result import Outcome, Status
 from .._core.run import Run, Solver
 from .._core.stall import Stall
@@ -15,18 +15,20 @@ from .._core.stationarity import at_zero
 from .._solvers.bundle.bmrm import bmrm
 from .._solvers.bundle.certificate import provable
 from .._solvers.bundle.cuts import Cut
-from .._solvers.bundle.proximal import bundle, stationarity_of
+from .._solvers.bundle.proximal import bundle
+from .._solvers.bundle.subproblem import stationarity_of
 from .._solvers.linesearch.line import has_exact_search
 from .._solvers.quasi_newton import owlqn
 from .._solvers.quasi_newton.deferred import DeferredBFGS
-from .._solvers.quasi_newton.metric import DenseBFGS, Identity, LimitedBFGS, Metric
-from .._solvers.quasi_newton.sampling import new_trail
-from .._solvers.quasi_newton.subbfgs import Pace, subbfgs
-from . import linear_routes as _linear_routes
+from .._solvers.quasi_newton.metric import DENSE_LIMIT, DenseBFGS, Identity, LimitedBFGS, Metric
+from .._solvers.quasi_newton.sampling import recent_cuts
+from .._solvers.quasi_newton.stopping import SwitchRule
+from .._solvers.quasi_newton.subbfgs import subbfgs
+from . import linear_routes
 from .any_basis import in_any_basis
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
-_IMPATIENT = Pace(5, 3e-2)
+_SHORT_PHASE = SwitchRule(5, 3e-2)
 # From this size on a step costs more than a pass over the data, so it ends when its memory is full.
 _HUGE_SIZE = 1_000_000
 # `auto` keeps a dense metric up to this size (32 MB). Only that learns many kinks at once.
@@ -39,40 +41,40 @@ _KINKS = 2.0
 # A relative gap that rounding does not explain.
 _FAR = 1e-8
 # Steps that end on kinks soon crawl, and only a bundle method puts exact zeros under an L1 term.
-_CRAWLING = Pace(10, 1e-3)
-# OWL-QN gives way when so many iterations gain this share of the tolerance.
-_ORTHANT_PACE = Pace(20, 1e-3)
+_MEDIUM_PHASE = SwitchRule(10, 1e-3)
+# OWL-QN hands over when so many iterations gain this share of the tolerance.
+_ORTHANT_PHASE = SwitchRule(20, 1e-3)
 # Subgradient descent that creeps towards a kink is stopped before rounding lets it past.
-_CREEPING = 10
+_SUBGD_WINDOW = 10
 
 
 def auto(run: Run) -> Solver:
-    if run.options.finish and _linear_routes.applies(run):
+    if run.options.finish and linear_routes.applies(run):
         return (yield from _linear_finish(run))
     return (yield from in_any_basis(_by_oracle, run))
 
 
 def _by_oracle(run: Run) -> Solver:
-    if run.options.finish and run.bounds is None and run.split.l1.any() and not owlqn.lacks(run):
+    if run.options.finish and run.bounds is None and run.split.l1.any() and not owlqn_lacks(run):
         return (yield from _by_orthants(run))
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
-    return (yield from _quasi_newton(name, run, brisk=run.dim <= _SMALL_SIZE))
+    return (yield from _quasi_newton(name, run, early_switch=run.dim <= _SMALL_SIZE))
 
 
-def _quasi_newton(name: str, run: Run, *, brisk: bool = False) -> Solver:
+def _quasi_newton(name: str, run: Run, *, early_switch: bool = False) -> Solver:
     run.begin(name)
     if name == "subgd" or not run.options.finish:
         return (yield from _alone(run, _metric(name, run)))
-    return (yield from _in_turns(name, run, brisk=brisk))
+    return (yield from _in_turns(name, run, early_switch=early_switch))
 
 
 def quasi_newton(name: str, run: Run) -> Solver:
     finish = run.options.finish and name != "subgd"
-    if not (finish and _linear_routes.applies(run)):
+    if not (finish and linear_routes.applies(run)):
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)
-    pace = _IMPATIENT._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _IMPATIENT
-    outcome = yield from subbfgs(run, _metric(name, run), pace)
+    rule = _SHORT_PHASE._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _SHORT_PHASE
+    outcome = yield from subbfgs(run, _metric(name, run), rule)
     if run.certified:
         return outcome
     return (yield from _linear_finish(run))
@@ -80,7 +82,7 @@ def quasi_newton(name: str, run: Run) -> Solver:
 
 def _linear_finish(run: Run) -> Solver:
     """Finish by the dual methods. Where they stall far from the end, cuts get a turn."""
-    outcome = yield from _linear_routes.finish(run)
+    outcome = yield from linear_routes.finish(run)
     if outcome is None:
         return (yield from in_any_basis(_by_oracle, run))
     if outcome.status != Status.STALLED or run.dim > _SMALL_SIZE or run.gap <= _FAR * abs(run.fun):
@@ -93,13 +95,13 @@ def _linear_finish(run: Run) -> Solver:
 
 def _alone(run: Run, metric: Metric) -> Solver:
     """Run Algorithm 1 as far as it gets, then judge the point by the cuts along the way."""
-    trail, tol = new_trail(run.dim), run.options.tol
-    window = _CREEPING if isinstance(metric, Identity) else 50
-    pace = Pace(window, tol if _lands_on_kinks(run) else 1e-4 * tol)
-    outcome = yield from subbfgs(run, metric, pace, trail)
+    cuts, tol = recent_cuts(run.dim), run.options.tol
+    window = _SUBGD_WINDOW if isinstance(metric, Identity) else 50
+    rule = SwitchRule(window, tol if _lands_on_kinks(run) else 1e-4 * tol)
+    outcome = yield from subbfgs(run, metric, rule, cuts)
     if outcome.status != Status.STALLED:
         return outcome
-    verdict = stationarity_of(run, trail)
+    verdict = stationarity_of(run, cuts)
     if verdict and not provable(run):
         verdict = at_zero(run, verdict, run.fun)
         if verdict.passed:
@@ -107,14 +109,14 @@ def _alone(run: Run, metric: Metric) -> Solver:
     return stalled("quasi-Newton steps no longer gain", verdict, "Try method='auto', finish=True")
 
 
-def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
+def _in_turns(name: str, run: Run, *, early_switch: bool) -> Solver:
     """Hand over to a bundle method, and back for as long as either makes progress."""
-    trail, tol = new_trail(run.dim), run.options.tol
+    cuts, tol = recent_cuts(run.dim), run.options.tol
     # A dense metric gains little for a while as it learns the kinks, a few steps for each.
-    patient = Pace(10 + (run.dim // 2 if name == "subbfgs" else 20), 0.1 * tol)
-    pace = patient._replace(kinks=_KINKS) if brisk else patient
+    long_phase = SwitchRule(10 + (run.dim // 2 if name == "subbfgs" else 20), 0.1 * tol)
+    rule = long_phase._replace(kinks=_KINKS) if early_switch else long_phase
     if _lands_on_kinks(run) or run.split.l1.any():
-        pace = _IMPATIENT if brisk else _CRAWLING
+        rule = _SHORT_PHASE if early_switch else _MEDIUM_PHASE
     limit = _turn(run)
     # Only a dense metric of some size is worth waiting for. Any other may crawl for ever.
     timed = name != "subbfgs" or run.dim <= _SMALL_SIZE
@@ -122,26 +124,26 @@ def _in_turns(name: str, run: Run, *, brisk: bool) -> Solver:
     rescale = True
     while True:
         before = run.fun
-        turn = pace._replace(limit=2 * limit) if timed else pace
-        outcome = yield from subbfgs(run, _metric(name, run, rescale=rescale), turn, trail)
+        turn = rule._replace(limit=2 * limit) if timed else rule
+        outcome = yield from subbfgs(run, _metric(name, run, rescale=rescale), turn, cuts)
         if outcome.status != Status.STALLED:
             return outcome
         idle = before - run.fun <= run.tolerance.progress(run.fun, 0.1 * tol)
-        if finished and idle and finished is not OUT_OF_TURN:
+        if finished and idle and finished is not SWITCH:
             return finished
-        finished = yield from _finish(run, trail, math.inf if finished and idle else limit)
-        if finished is not OUT_OF_TURN and finished.status != Status.STALLED:
+        finished = yield from _finish(run, cuts, math.inf if finished and idle else limit)
+        if finished is not SWITCH and finished.status != Status.STALLED:
             return finished
-        trail.clear()
+        cuts.clear()
         # Rescaling a limited-memory B0 at each step helps on some kinks and is fatal on others.
         rescale = not rescale or _lands_on_kinks(run)
-        pace, limit = patient, 2 * limit
+        rule, limit = long_phase, 2 * limit
         run.begin(name)
 
 
 def orthant_wise(run: Run) -> Solver:
     """Run OWL-QN. It stalls where a function that may be smooth turns out to have kinks."""
-    if not _linear_routes.applies(run):
+    if not linear_routes.applies(run):
         return (yield from in_any_basis(_orthant_wise, run, after_stall=run.options.finish))
     outcome = yield from owlqn.owlqn(run)
     return (yield from _linear_finish(run)) if _wants_finish(run, outcome) else outcome
@@ -162,8 +164,8 @@ def _by_orthants(run: Run) -> Solver:
     with closing(owlqn.owlqn(run)) as steps:
         for _ in steps:
             yield
-            notable = run.tolerance.progress(run.fun, _ORTHANT_PACE.gain * run.options.tol)
-            slow = stall.update(value=run.fun, notable=notable) >= _ORTHANT_PACE.window
+            notable = run.tolerance.progress(run.fun, _ORTHANT_PHASE.gain * run.options.tol)
+            slow = stall.update(value=run.fun, notable=notable) >= _ORTHANT_PHASE.window
             if slow or (run.dim <= _SMALL_SIZE and stall.steps >= _turn(run)):
                 break
     return (yield from _after_orthants(run))
@@ -171,8 +173,8 @@ def _by_orthants(run: Run) -> Solver:
 
 def _after_orthants(run: Run) -> Solver:
     name = "subbfgs" if run.dim <= _DENSE_SIZE else "sublbfgs"
-    outcome = yield from _finish(run, new_trail(run.dim), 10 * _turn(run))
-    if outcome is not OUT_OF_TURN:
+    outcome = yield from _finish(run, recent_cuts(run.dim), 10 * _turn(run))
+    if outcome is not SWITCH:
         return outcome
     return (yield from _quasi_newton(name, run))
 
@@ -182,15 +184,15 @@ def _turn(run: Run) -> int:
     return 100 + 5 * min(run.dim, _SMALL_SIZE)
 
 
-def _finish(run: Run, trail: deque[Cut], limit: float) -> Solver:
+def _finish(run: Run, cuts: deque[Cut], limit: float) -> Solver:
     l2, l1, _ = run.split
     if run.bounds is None and l2.any() and not l1.any() and provable(run):
         run.begin("ls-bmrm")
-        outcome = yield from bmrm(run, search=True, known=trail, limit=limit)
+        outcome = yield from bmrm(run, search=True, known=cuts, limit=limit)
         if outcome.status != Status.STALLED or run.certified:
             return outcome
     run.begin("bundle")
-    return (yield from bundle(run, trail, limit))
+    return (yield from bundle(run, cuts, limit))
 
 
 def _lands_on_kinks(run: Run) -> bool:
@@ -201,7 +203,14 @@ def _lands_on_kinks(run: Run) -> bool:
 def cutting_planes(name: str, run: Run) -> Solver:
     run.begin(name)
     run.convex = not (run.estimated or run.refutation)  # Choosing the method declares it.
-    return (yield from in_any_basis(partial(bmrm, search=name == "ls-bmrm"), run))
+    return (yield from in_any_basis(partial(_bmrm, search=name == "ls-bmrm"), run))
+
+
+def _bmrm(run: Run, *, search: bool) -> Solver:
+    run.best().subgradient()  # It shows whether they come from differences.
+    if provable(run) or run.refutation:
+        return bmrm(run, search=search)
+    return _bundle(run)  # There would be no gap to stop on.
 
 
 def proximal_bundle(run: Run) -> Solver:
@@ -211,6 +220,31 @@ def proximal_bundle(run: Run) -> Solver:
 def _bundle(run: Run, limit: float = math.inf) -> Solver:
     run.begin("bundle")
     return (yield from bundle(run, (), limit))
+
+
+def dense_lacks(run: Run) -> str | None:
+    if run.dim <= DENSE_LIMIT:
+        return None
+    return (
+        f"keeps a dense matrix, which for {run.dim} variables takes {8e-9 * run.dim**2:.1f} GB "
+        f"(the limit is {DENSE_LIMIT} variables); use 'sublbfgs'"
+    )
+
+
+def bmrm_lacks(run: Run) -> str | None:
+    if not run.split.l2.any():
+        return "needs an L2 term with a positive weight"
+    if run.options.convex is False:
+        return "needs a convex risk, but the option convex is False"
+    return None
+
+
+def owlqn_lacks(run: Run) -> str | None:
+    if getattr(run.split.risk, "smooth", None) is False:
+        return "needs a smooth function beside the L1 and L2 terms, and this one has kinks"
+    if run.options.line_search != "auto":
+        return "takes no line_search, as it backtracks along a path that bends at zeros"
+    return None
 
 
 def _metric(name: str, run: Run, *, rescale: bool = True) -> Metric:

@@ -83,6 +83,9 @@ class _ScipyMethod:
             options={name: value for name, value in options.items() if value is not None},
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return scipy_method, (self.name,)
+
     def __repr__(self) -> str:
         return f"scipy_method({self.name!r})"
 

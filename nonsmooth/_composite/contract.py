@@ -63,10 +63,10 @@ class Duals(Protocol):
     def clipped_value(self, scale: float) -> float:
         """Return what `value` would gain if clipped targets were back in their places."""
 
-    def balanced(self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool) -> Duals | None:
+    def balanced(self, free: NDArray[np.intp], slopes: Vector, *, interior: bool) -> Duals | None:
         """Return nearby duals whose gradient in these coordinates is ``slopes``, or a share of it.
 
-        That holds up to rounding. If ``gentle``, the duals with room to move take the change,
+        That holds up to rounding. If ``interior``, the duals with room to move take the change,
         which costs the bound almost nothing, but works only for a change that is small enough.
         """
 
@@ -240,11 +240,11 @@ class DualForm(Protocol):
         """Return the weighted sum of squares of each column, shape (width,)."""
 
     @property
-    def stiffness(self) -> float:
+    def row_curvature(self) -> float:
         """A typical row's weight times its squared length, over its residual at 0. Local only."""
 
     def ascent_metric(self, l2: Vector, ridge: float) -> Vector:
-        """Raise the columns' L2 weights to where sweeps converge fast: to ``ridge`` stiffnesses."""
+        """Raise the columns' L2 weights to where sweeps converge fast: ``ridge`` row curvatures."""
 
     def drop_columns(self) -> None:
         """Free the copy of the data that `NewtonPoint.columns` has made."""

@@ -35,6 +35,15 @@ def as_matrix(name: str, X: Any, *, intercept: bool = False) -> Matrix:
     return matrix
 
 
+def as_array(matrix: Matrix) -> Any:
+    """Return an array or CSR matrix on the same memory."""
+    if matrix.indices is None:
+        return matrix.values
+    stored = slice(matrix.entries)
+    parts = matrix.values[stored], matrix.indices[stored], matrix.starts
+    return sp.csr_matrix(parts, (matrix.n, matrix.d))
+
+
 def check_size(name: str, values: Vector) -> None:
     """Refuse NaN, infinities and numbers whose squares would overflow."""
     if not all_within(values, _LARGEST):

@@ -24,7 +24,7 @@ class LinearDualForm(LinearModel):
         return Restatement(self, free)
 
     @cached_property
-    def stiffness(self) -> float:
+    def row_curvature(self) -> float:
         loss = self.whole.loss
         weight = loss.weight
         size = loss.residual_size(np.zeros((weight.size, 1)), self._typical) / weight.sum() or 1.0
@@ -32,17 +32,17 @@ class LinearDualForm(LinearModel):
 
     def ascent_metric(self, l2: Vector, ridge: float) -> Vector:
         matrix, weight = self.whole.matrix, self.whole.loss.weight
-        floor = np.full(matrix.width, ridge * (self.stiffness or float(weight.mean())))
+        floor = np.full(matrix.width, ridge * (self.row_curvature or float(weight.mean())))
         if (l2[: matrix.d] < floor[0]).any() and self.sizes.row_length > matrix.d / 2:
             squares = self.column_squares()[: matrix.d]
             if squares.max() > _UNSCALED * np.median(squares) > 0:
                 floor[: matrix.d] *= np.maximum(squares, 1e-12 * squares.max()) / squares.mean()
         # With fewer rows than columns the dual is well conditioned, however small the L2 weight.
         metric = np.maximum(l2, floor) if matrix.n > matrix.width else np.where(l2 > 0, l2, floor)
-        if matrix.intercept and self.stiffness:
+        if matrix.intercept and self.row_curvature:
             # As if its column of ones were as long as all others together, but not so heavy
             # beside the loss that it would hardly move.
-            heaviest = self.stiffness * matrix.n / 4
+            heaviest = self.row_curvature * matrix.n / 4
             metric[-1] = max(l2[-1], min(metric[:-1].mean(), heaviest) / self.row_squares.mean())
         return metric
 

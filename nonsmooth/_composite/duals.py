@@ -22,7 +22,7 @@ from .shards import Shards
 _CANCELLED = 1e-14
 # Solves with refinement, before balancing is given up.
 _ATTEMPTS = 3
-# Gentle balancing still moves a dual at its limit, by this share.
+# Balancing in the interior still moves a dual at its limit, by this share.
 _LEAST_ROOM = 1e-12
 # Numbers in the dense pieces of rows that balancing works on.
 _CHUNK = 1 << 17
@@ -35,7 +35,7 @@ class BlockDuals(NamedTuple):
     duals: Vector
     slopes: Vector
     scales: Any = 1.0
-    gentle: bool = False
+    interior: bool = False
 
     def value(self, scale: float) -> float:
         value: float = self.block.loss.dual_value(self.duals, scale * self.scales)
@@ -68,13 +68,13 @@ class BlockDuals(NamedTuple):
             scales[rows] = np.maximum(1 - terms @ shift / sizes, 0.0)
         return self._replace(scales=scales)
 
-    def prepared(self, gentle: bool) -> BlockDuals:
+    def prepared(self, interior: bool) -> BlockDuals:
         loss = self.block.loss
         if loss.K == 1:
-            return self._replace(gentle=gentle)
+            return self._replace(interior=interior)
         # A trace of rounding on a class that has nothing to cancel it would cost its whole row.
-        duals = loss.without_dust(self.duals)
-        return BlockDuals(self.block, duals, loss.slopes(duals), gentle=gentle)
+        duals = loss.without_negligible(self.duals)
+        return BlockDuals(self.block, duals, loss.slopes(duals), interior=interior)
 
     def shrunk(self, factor: float) -> BlockDuals:
         return self._replace(scales=self.scales * factor)
@@ -86,7 +86,7 @@ class BlockDuals(NamedTuple):
         only_intercept = columns[0] == matrix.d
         sizes = np.abs(self.slopes).sum(axis=1)
         active = np.flatnonzero(sizes > TINY)
-        if self.gentle:
+        if self.interior:
             sizes /= np.maximum(1 - loss.usage(self.duals), _LEAST_ROOM)
         step = max(_CHUNK // (free.size if only_intercept else max(free.size, matrix.width)), 1)
         for start in range(0, active.size, step):
@@ -117,7 +117,7 @@ class LinearDuals:
         return sum(self._blocks.ask(BlockDuals.clipped_value, scale, work=0))
 
     def balanced(
-        self, free: NDArray[np.intp], slopes: Vector, *, gentle: bool
+        self, free: NDArray[np.intp], slopes: Vector, *, interior: bool
     ) -> LinearDuals | None:
         """Scale each row's duals by the factor nearest 1 that gives ``free`` these slopes.
 
@@ -125,7 +125,7 @@ class LinearDuals:
         the end all rows shrink by what the most overdrawn one needs.
         """
         count, work = free.size, self._sizes.row_work * free.size
-        start = self._blocks.then(BlockDuals.prepared, gentle)
+        start = self._blocks.then(BlockDuals.prepared, interior)
         flat, _ = start.total(BlockDuals.add_moments, count * count, free, work=work)
         moments = flat.reshape(count, count)
         if not np.isfinite(moments).all():

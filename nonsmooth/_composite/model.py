@@ -16,7 +16,6 @@ from .._kernels.matrix import Matrix
 from ..protocols import Vector
 from .blocks import Block
 from .oracle import Layout, LinearOracle
-from .shards import LocalShards
 
 # From this share of stored entries on, a dense copy is no larger than the sparse matrix.
 _NEARLY_DENSE = 2 / 3
@@ -67,9 +66,7 @@ class LinearModel:
         """Return the form of the blocks ``step[0](block, *step[1:])``."""
         layout = self.layout
         if step and layout.whole is not None:
-            whole = step[0](layout.whole, *step[1:])
-            blocks = LocalShards([whole.slice(*span) for span in whole.spans()])
-            layout = layout._replace(blocks=blocks, whole=whole)
+            layout = layout.of_whole(step[0](layout.whole, *step[1:]))
         elif step:
             layout = layout._replace(blocks=layout.blocks.then(*step))
         return type(self)(layout, self.factor, typical)

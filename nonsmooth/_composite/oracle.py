@@ -16,7 +16,7 @@ from ..protocols import Pieces, Ray, Vector
 from .blocks import WORN, Block, Traits
 from .contract import Sizes
 from .pieces import add_pieces
-from .shards import Shards
+from .shards import LocalShards, Shards
 
 # An updated subgradient is summed afresh once it is this share of the longest before it.
 _CANCELLED = 1e-4
@@ -32,6 +32,11 @@ class Layout(NamedTuple):
     whole: Block | None
     sizes: Sizes
     traits: Traits
+
+    def of_whole(self, whole: Block) -> Layout:
+        """Return the layout of these local rows."""
+        blocks = LocalShards([whole.slice(*span) for span in whole.spans()])
+        return self._replace(blocks=blocks, whole=whole)
 
 
 class _Summary(NamedTuple):

@@ -8,10 +8,11 @@ from .stationarity import Verdict
 NO_SUBGRADIENT = Outcome(
     Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
 )
+NONFINITE_STEP = Outcome(Status.NONFINITE, "The value or subgradient after a step is not finite.")
 # The driver words it, once it has seen the gap closed on a fresh value.
 CERTIFIED = Outcome(Status.CONVERGED, "")
 # Not an ending for users: the route goes on with another method.
-OUT_OF_TURN = Outcome(Status.LIMIT, "The method has had its turn.")
+SWITCH = Outcome(Status.LIMIT, "It is time to switch methods.")
 
 
 def unbounded(*, proven: bool) -> Outcome:

@@ -11,6 +11,7 @@ import numpy as np
 from .._kernels.vectors import dot
 from ..protocols import Ray, Split, SubdifferentialOracle, Vector
 from .differences import Differences
+from .regularizer import Regularizer
 from .run import Counts, InnerRun, Point, Run, SubgradientLog
 from .whitening import Basis
 
@@ -58,11 +59,11 @@ class _Coordinates:
     def __init__(self, outer: Run, basis: Basis, centre: Vector, start: Vector) -> None:
         self.outer, self.basis, self.centre, self.start = outer, basis, centre, start
         l2, l1, _ = outer.split
-        self.l2, self.l1 = l2 * basis.scales**2, l1 * basis.scales
+        self.regularizer = Regularizer(l2 * basis.scales**2, l1 * basis.scales)
         self.differences: Differences | None = None
 
     def split(self, dim: int) -> Split:
-        return Split(self.l2, self.l1, self)
+        return Split(self.regularizer.l2, self.regularizer.l1, self)
 
     def position(self, z: Vector) -> Vector | None:
         """Return x, or None if it is beyond a bound that seemed too far away to matter."""
@@ -97,7 +98,7 @@ class _Oracle:
             return np.full(z.size, np.nan)
         if coordinates.differences:
             g, self.error = self._estimate
-            return g + coordinates.l2 * z + coordinates.l1 * np.sign(np.where(z == 0, p, z))
+            return g + coordinates.regularizer.argsup(z, p)
         basis = coordinates.basis
         g = point.argsup(basis.apply(p))
         # x was rounded, so the cut is that of a point beside z.
@@ -109,5 +110,5 @@ class _Oracle:
     def _estimate(self) -> tuple[Vector, float]:
         coordinates, z = self._coordinates, self._z
         assert coordinates.differences is not None
-        penalty = dot(coordinates.l2 * z, z) / 2 + dot(coordinates.l1, np.abs(z))
+        penalty = coordinates.regularizer.value(z)
         return coordinates.differences.subgradient(z, self.value - penalty)

@@ -30,7 +30,14 @@ class Status(IntEnum):
 
 
 class History(NamedTuple):
-    """Seconds, best value, best bound and evaluations after each iteration."""
+    """Seconds, best value, best bound and evaluations after each iteration.
+
+    Examples
+    --------
+    >>> from nonsmooth import History
+    >>> History._fields
+    ('time', 'fun', 'lower_bound', 'nfev')
+    """
 
     time: Vector
     fun: Vector
@@ -39,7 +46,15 @@ class History(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """One method's share of a run."""
+    """One method's share of a run: its name, iterations and seconds.
+
+    Examples
+    --------
+    >>> from nonsmooth import minimize
+    >>> from nonsmooth.objectives import Squared
+    >>> minimize(Squared([[1.0], [2.0]], [1.0, 1.0])).phases[0].method
+    'newton'
+    """
 
     method: str
     nit: int

@@ -14,6 +14,7 @@ import numpy as np
 from .._kernels.vectors import dot
 from ..protocols import Objective, Ray, Split, Splittable, SubdifferentialOracle, Vector
 from .options import Options
+from .regularizer import Regularizer
 from .result import Outcome, Phase
 from .tolerance import ROUNDING, Tolerance
 
@@ -114,7 +115,7 @@ class Run:
         Lower and upper limits of ``x``, or None.
     convex
         Whether the objective is declared convex and has not been caught out.
-    bent
+    nonconvex
         Whether a cut has been seen above the function, declared convex or not.
     cleanups
         What to undo when the run ends, however it ends.
@@ -143,7 +144,7 @@ class Run:
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
         self.convex = declared if options.convex is None else options.convex
-        self.bent = self.finds_zeros = False
+        self.nonconvex = self.finds_zeros = False
         self.slope_error = 0.0
         self.outside: int | None = None
         self.refutation: str | None = None
@@ -172,6 +173,10 @@ class Run:
         if isinstance(self.objective, Splittable):
             return self.objective.split(self.dim)
         return Split(np.zeros(self.dim), np.zeros(self.dim), self.objective)
+
+    @cached_property
+    def regularizer(self) -> Regularizer:
+        return Regularizer(self.split.l2, self.split.l1, self.bounds)
 
     def spend(self, evaluations: int = 1) -> None:
         """Charge the budget before work is done. With 0, only look at the clock."""
@@ -238,7 +243,7 @@ class Run:
 
     def refute(self, reason: str) -> None:
         """Drop all bounds: a cut was seen above the function."""
-        self.bent = True
+        self.nonconvex = True
         if self.convex:
             self.convex, self.lower_bound, self.refutation = False, -math.inf, reason
 
@@ -303,7 +308,11 @@ class InnerRun(Run):
     ) -> None:
         super().__init__(objective, x0, options, bounds)
         self.outer, self.counts, self.cleanups = outer, outer.counts, outer.cleanups
-        self.convex, self.bent, self.slope_error = outer.convex, outer.bent, outer.slope_error
+        self.convex, self.nonconvex, self.slope_error = (
+            outer.convex,
+            outer.nonconvex,
+            outer.slope_error,
+        )
         self.refutation = outer.refutation
         self._started, self._phase_starts = outer._started, outer._phase_starts
 

@@ -18,7 +18,7 @@ from scipy.linalg.blas import dnrm2
 
 from .._kernels.vectors import dot
 from ..protocols import Vector
-from .regularizer import Separable
+from .regularizer import Regularizer
 from .result import Outcome, Status
 from .run import Run
 from .tolerance import ROUNDING
@@ -95,7 +95,7 @@ def remoteness(run: Run, x: Vector, value: float, distances: Vector) -> Vector:
 
 def judge(
     run: Run,
-    separable: Separable,
+    regularizer: Regularizer,
     x: Vector,
     value: float,
     slope: Vector,
@@ -122,13 +122,13 @@ def judge(
         radius = np.full(x.size, least)
     # No sum of subgradients comes out shorter than its rounding.
     slack = ROUNDING * widths
-    y, fall = separable.descend(x, slope, radius, slack)
+    p, fall = regularizer.descend(x, slope, radius, slack)
     gain = far_gain = error + float(fall.sum())
     if gain <= allowed:
-        far_gain = error + float(separable.descend(x, slope, FAR * wide, slack)[1].sum())
+        far_gain = error + float(regularizer.descend(x, slope, FAR * wide, slack)[1].sum())
     # Where a penalty or a bound stops the fall, it is part of the linearization error.
-    stopped = np.abs(y - x) < (1 - NEAR) * radius
-    rates = np.where(stopped, 0.0, np.copysign(fall / radius, x - y))
+    stopped = np.abs(p) < (1 - NEAR) * radius
+    rates = np.where(stopped, 0.0, np.copysign(fall / radius, -p))
     length, unstopped = math.sqrt(dot(rates, rates)), float(fall[~stopped].sum())
     threshold = allowed * length / unstopped if unstopped else allowed / float(radius.max())
     return Verdict(gain, far_gain, allowed, gain - unstopped, rates, threshold, small_box)

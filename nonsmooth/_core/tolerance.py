@@ -9,6 +9,8 @@ from .options import Options
 
 # The share of the summed magnitudes that covers the rounding of a sum.
 ROUNDING = 8 * 2.0**-52
+# A step or a fall that has grown by this factor shows a function that is unbounded below.
+HUGE = 1e30
 # A value is 0 when it is this share of its terms. Where the run can get no further, a larger
 # share of the natural value will do.
 ZERO, NEAR_ZERO = 1e-14, 1e-11

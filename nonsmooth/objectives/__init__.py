@@ -7,7 +7,7 @@ from ._multiclass import MulticlassHinge
 from ._multilabel import MultilabelHinge
 from ._penalties import L1, L2
 from ._regression import EpsilonInsensitive, Pinball, Squared
-from ._term import as_term
+from ._term import Term, as_term
 
 __all__ = [
     "L1",
@@ -22,5 +22,9 @@ __all__ = [
     "MultilabelHinge",
     "Pinball",
     "Squared",
+    "Term",
     "as_term",
 ]
+
+for _name in __all__:  # Pickles name them by this module.
+    globals()[_name].__module__ = __name__

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._composite.atoms.interval import IntervalLoss
 from .._composite.blocks import NARROW_TIE, TIE, TIE_COST, WORN, Traits
-from .._composite.design import as_matrix
+from .._composite.design import as_array, as_matrix
 from .._core.checks import as_floats, check_vector
 from .._kernels.matrix import Matrix
 from .._kernels.select import envelope
@@ -51,6 +51,10 @@ class AbsAffine(LinearRisk):
     def _read_y(self, y: Any, n: int) -> Vector:
         return _read_offsets(y, n)
 
+    def _data(self) -> dict[str, Any] | None:
+        data = super()._data()
+        return data and {"A": data["X"], "b": data["y"]}
+
     def _row_loss(self, y: Vector, weights: Vector) -> IntervalLoss:
         return IntervalLoss(-y, -weights, weights)
 
@@ -82,6 +86,9 @@ class MaxAffine(Term):
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
         return _MaxOracle(self._matrix, self._b, self._matrix.product(x, 1))
+
+    def _data(self) -> dict[str, Any]:
+        return {"A": as_array(self._matrix), "b": self._b}
 
     def __repr__(self) -> str:
         return f"MaxAffine({self._matrix.n} rows, {self.dim} columns)"

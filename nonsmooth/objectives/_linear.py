@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._composite.blocks import Block, RowLoss, Traits
 from .._composite.contract import DualForm, Sizes
-from .._composite.design import as_matrix
+from .._composite.design import as_array, as_matrix
 from .._composite.dual_form import LinearDualForm
 from .._composite.oracle import Layout, LinearOracle
 from .._composite.shards import LocalShards, Shards
@@ -61,6 +61,7 @@ class LinearRisk(Term):
     _outputs = 1
     _traits = Traits()
     _averaged = True
+    _given: tuple[Any, Vector | None] | None = None  # The checked y and weights of local rows.
     _matrix_name = "X"
 
     def __init__(
@@ -97,7 +98,9 @@ class LinearRisk(Term):
         if remote:
             blocks.ask(len, work=0)  # Building can refuse the data too, and should do so now.
         else:
-            self._cut(*blocks.ask(lambda block: block, work=0))
+            (whole,), (given,) = (part.ask(lambda state: state, work=0) for part in (blocks, data))
+            self._layout = self._layout.of_whole(whole)
+            self._given = copy.copy(given.y), None if sample_weight is None else given.weights
 
     def __init_subclass__(cls) -> None:
         if "_traits" in vars(cls):
@@ -138,27 +141,17 @@ class LinearRisk(Term):
     def _build(self, data: _Data, total_weight: float) -> Block:
         return Block(data.matrix, self._row_loss(data.y, data.weights / total_weight))
 
-    def _cut(self, whole: Block) -> None:
-        blocks = LocalShards([whole.slice(*span) for span in whole.spans()])
-        self._layout = self._layout._replace(blocks=blocks, whole=whole)
-
     def _at(self, x: Vector) -> SubdifferentialOracle:
         return LinearOracle.at(self._layout, x)
 
     def _dual_form(self, factor: float = 1.0) -> DualForm:
         return LinearDualForm(self._layout, factor)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = self.__dict__.copy()
-        if "_layout" in state and self._layout.whole is not None:
-            # Local blocks are views of the whole, and would be stored as copies.
-            state["_layout"] = self._layout._replace(blocks=LocalShards([]))
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "_layout" in state and self._layout.whole is not None:
-            self._cut(self._layout.whole)
+    def _data(self) -> dict[str, Any] | None:
+        if self._given is None or self._layout.whole is None:
+            return None
+        y, weights = self._given
+        return {"X": as_array(self._layout.whole.matrix), "y": y, "sample_weight": weights}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._layout.sizes.n} rows, {self.n_features} columns)"

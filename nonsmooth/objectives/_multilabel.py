@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._composite.atoms.pairs import PairLoss
@@ -78,6 +79,14 @@ class MultilabelHinge(LinearRisk):
         if others := {columns for _, columns in seen} - {None, K}:
             raise ValueError(f"y has {others.pop()} columns, but there are {K} classes")
         self.label_loss = read_label_loss(self.label_loss, K)
+
+    def _data(self) -> dict[str, Any] | None:
+        data = super()._data()
+        if data and self._layout.whole is not None:
+            rows = self._layout.whole.loss.rows
+            parts = np.ones(rows.labels.size, dtype=bool), rows.labels, rows.starts
+            data["y"] = sp.csr_matrix(parts, (rows.weight.size, self._outputs))
+        return data
 
     def _row_loss(self, y: LabelSets, weights: Vector) -> PairLoss:
         K, rows = self._outputs, np.arange(weights.size + 1, dtype=np.intp)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import as_floats, check_number, check_vector
+from .._core.regularizer import l1_slope
 from .._kernels.vectors import dot
 from ..protocols import Pieces, Split, SubdifferentialOracle, Vector
 from ._term import Mask, Term
@@ -134,7 +135,7 @@ class _L1Oracle:
 
     def argsup(self, p: Vector) -> Vector:
         p = check_vector("p", p, self.x.size, finite=False)
-        return self.lam * np.sign(np.where(self.x == 0, p, self.x))
+        return l1_slope(self.lam, self.x, p)
 
     def along(self, p: Vector) -> _L1Ray:
         return _L1Ray(self.lam, self.x, check_vector("p", p, self.x.size, finite=False))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Real
@@ -15,13 +16,23 @@ from .._composite.contract import DualForm
 from .._core.checks import check_count, check_vector
 from ..protocols import Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
+from ._storing import Stored
 from ._sum_oracle import SumOracle
 
 Mask = NDArray[np.bool_]
 
 
-class Term(ABC):
-    """An objective with the operators ``+`` and ``*``. See `Objective` for the attributes."""
+class Term(Stored, ABC):
+    """An objective with the operators ``+`` and ``*``, and the type of every term and sum.
+
+    See `nonsmooth.Objective` for the attributes. To make one of your own, use `as_term`.
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import L1, L2, Term
+    >>> isinstance(2 * L1(1.0) + L2(1.0), Term)
+    True
+    """
 
     dim: int | None = None
     unpenalized: Mask | None = None
@@ -129,6 +140,11 @@ class Sum(Term):
             return Split(l2, l1, risks[0][1])
         return Split(l2, l1, Sum(risks) if risks else None)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if len(self.parts) == 1:
+            return operator.mul, self.parts[0]
+        return sum, ([term if weight == 1 else weight * term for weight, term in self.parts],)
+
     def __repr__(self) -> str:
         return " + ".join(repr(t) if w == 1 else f"{w:g} * {t!r}" for w, t in self.parts)
 
@@ -161,6 +177,9 @@ class _Foreign(Term):
             raise ValueError("split's l2 and l1 must be non-negative")
         return Split(l2, l1, None if risk is None else as_term(risk))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_term, (self.objective,)
+
     def __repr__(self) -> str:
         return f"as_term({self.objective!r})"
 
@@ -175,7 +194,7 @@ def as_term(obj: Any) -> Term:
 
     Returns
     -------
-    Objective
+    Term
         The same function, as a term.
 
     Examples

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
-from .._api.methods import _ALIASES, METHODS
+from .._api.methods import ALIASES, METHODS
 from .._api.minimize import minimize
 from .._composite.design import as_matrix
 from .._core.checks import check_choice, check_count, check_flag, check_number
@@ -92,7 +92,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
             "seed": _seed(self.random_state),
             "disp": check_flag("verbose", self.verbose),
         }
-        check_choice("solver", self.solver, [*METHODS, *_ALIASES])
+        check_choice("solver", self.solver, [*METHODS, *ALIASES])
         x0 = None if start is None else start.ravel()
         result = minimize(objective, x0, method=self.solver, tol=self.tol, options=options)
         if not result.success:

@@ -20,7 +20,7 @@ from nonsmooth.objectives import (
     Squared,
 )
 from nonsmooth.testing import classic_problems
-from tests.reference import METHODS, TERMS, attempt, random_model
+from tests.reference import FOR_SMOOTH, METHODS, TERMS, attempt, random_model
 
 GENERAL = ["auto", "subbfgs", "sublbfgs", "subgd", "bundle"]
 CUTTING = ["bmrm", "ls-bmrm"]
@@ -43,10 +43,12 @@ def solve(objective, x0=None, *, method, value, x=None, atol=2e-3, **arguments):
     return result
 
 
-def assert_no_false_promise(result, value):
-    """Steepest descent has no hand-over, and may creep on an ill-conditioned problem."""
+def assert_creeps_honestly(objective, value, share):
+    """Steepest descent has no hand-over, so it is asked only for this ``share`` of the descent."""
+    result, start = minimize(objective, method="subgd"), objective.at(np.zeros(objective.dim)).value
     assert result.lower_bound <= value * (1 + 1e-7)
-    assert not result.success or result.fun == pytest.approx(value, rel=1e-5)
+    assert start - result.fun >= share * (start - value) - 1e-7 * abs(value)
+    assert result.fun == pytest.approx(value, rel=1e-5) or result.status == Status.STALLED
 
 
 def distance_to(point):
@@ -125,7 +127,7 @@ def test_unscaled_features(method):
     X, y = pytest.importorskip("sklearn.datasets").load_breast_cancer(return_X_y=True)
     objective = BinaryHinge(X, y) + L2(1 / 569)
     if method == "subgd":
-        assert_no_false_promise(minimize(objective, method=method), 0.08791352)
+        assert_creeps_honestly(objective, 0.08791352, 0.9)
     else:
         solve(objective, method=method, value=0.08791352)
 
@@ -192,12 +194,12 @@ def test_huge_features(method, size):
     result = minimize(objective, method=method)
     assert result.nit < 1000
     assert result.x[0] > 0
-    assert np.isfinite(result.fun)
-    assert result.fun <= 2e-9 or not result.success
+    assert result.fun <= 1e-15
+    assert result.success == (method != "bmrm")  # Its bound never gets near a value this small.
 
 
 TWO_POINTS = [[1.0], [-1.0]], [1, -1]
-ON_L1_LOGISTIC = [*GENERAL, "owlqn", *DUAL]
+ON_L1_LOGISTIC = [*GENERAL, "owlqn", "newton", *DUAL]
 
 
 def can_run(objective, method):
@@ -290,8 +292,8 @@ def test_zero_penalty_weights(method):
 
 @methods(METHODS)
 def test_threads(method):
-    model = random_model("Logistic" if method == "owlqn" else "BinaryHinge", n=12_000, d=16)
-    objective = model.but(l2=1e-3, l1=1e-3 if method == "owlqn" else None).objective()
+    model = random_model("Logistic" if method in FOR_SMOOTH else "BinaryHinge", n=12_000, d=16)
+    objective = model.but(l2=1e-3, l1=1e-3 if method in FOR_SMOOTH else None).objective()
 
     def run(start):
         x0 = np.full(model.dim, start / 4)
@@ -319,7 +321,7 @@ def test_mismatch(name, penalty):
     for method in METHODS:
         result = attempt(objective, method=method)
         if method == "subgd":
-            assert_no_false_promise(result, model.optimum)
+            assert_creeps_honestly(objective, model.optimum, 0.99)
         elif result and not (
             result.success and result.fun == pytest.approx(model.optimum, rel=1e-5)
         ):

@@ -13,10 +13,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from nonsmooth import Status, minimize
+from nonsmooth import History, Phase, Status, Term, minimize
 from nonsmooth.objectives import L1, L2, AbsAffine, MaxAffine
 from nonsmooth.testing import classic_problems
-from tests.reference import METHODS, random_model
+from tests.reference import FOR_SMOOTH, METHODS, random_model
 
 HINGE = random_model("BinaryHinge", n=200, d=10, plain=True).but(l2=1e-3)
 LOGISTIC = random_model("Logistic", n=200, d=10, plain=True).but(l1=1e-3)
@@ -26,7 +26,7 @@ every_method = pytest.mark.parametrize("method", METHODS)
 
 
 def model_for(method):
-    return LOGISTIC if method == "owlqn" else HINGE
+    return LOGISTIC if method in FOR_SMOOTH else HINGE
 
 
 def run(method, **arguments):
@@ -89,6 +89,24 @@ def test_fields(method):
     assert sum(phase.seconds for phase in result.phases) >= history.time[-1]
     assert pickle.loads(pickle.dumps(result)).fun == result.fun
     assert "lower_bound" in repr(result)
+
+
+def test_the_types_of_a_result_and_of_terms_are_public():
+    result = minimize(SVM)
+    assert isinstance(result.history, History) and isinstance(result.phases[0], Phase)
+    assert isinstance(SVM, Term)
+
+
+@every_method
+def test_every_phase_can_be_asked_for(method):
+    for phase in run(method, options={"maxiter": 50}).phases:
+        minimize(model_for(method).objective(), method=phase.method, options={"maxiter": 1})
+
+
+def test_auto_says_that_a_linear_model_has_no_use_for_a_line_search():
+    with pytest.warns(OptimizeWarning, match="line_search.*sublbfgs") as caught:
+        assert minimize(SVM, options={"line_search": "wolfe"}).certified
+    assert caught[0].filename == __file__
 
 
 def test_status_codes():
@@ -185,7 +203,14 @@ def test_an_unknown_method_lists_the_valid_ones():
 
 @pytest.mark.parametrize(
     ("method", "missing"),
-    [("bmrm", "L2"), ("ls-bmrm", "L2"), ("owlqn", "smooth"), ("sdca", "linear"), ("alm", "linear")],
+    [
+        ("bmrm", "L2"),
+        ("ls-bmrm", "L2"),
+        ("owlqn", "smooth"),
+        ("sdca", "linear"),
+        ("alm", "linear"),
+        ("newton", "linear"),
+    ],
 )
 def test_a_method_that_cannot_run_says_so_before_it_starts(method, missing):
     with pytest.raises(ValueError, match=f"{method}.*{missing}.*'sublbfgs'.*'bundle'"):
@@ -338,7 +363,7 @@ def test_convexity_is_declared_by_attribute_option_or_method():
 @every_method
 def test_runs_repeat_exactly_whatever_the_threads(method):
     model = random_model(model_for(method).name, n=15_000, d=12, plain=True)
-    objective = model.but(l2=1e-3, l1=1e-3 if method == "owlqn" else None).objective()
+    objective = model.but(l2=1e-3, l1=1e-3 if method in FOR_SMOOTH else None).objective()
     one, three = (
         minimize(objective, method=method, options={"threads": threads, "maxiter": 5})
         for threads in (1, 3)
@@ -486,7 +511,7 @@ def test_disp_on_a_terminal(monkeypatch):
 @every_method
 def test_ctrl_c_ends_the_run_and_leaves_the_objective_usable(interruptible, method):
     model = random_model(model_for(method).name, n=15_000, d=12, plain=True)
-    objective = model.but(l2=1e-6, l1=1e-6 if method == "owlqn" else None).objective()
+    objective = model.but(l2=1e-6, l1=1e-6 if method in FOR_SMOOTH else None).objective()
     before = minimize(objective, method=method, options={"maxiter": 2})
     timer = threading.Timer(0.02, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from nonsmooth import Status, minimize
 from nonsmooth.testing.strategies import piecewise_problems
-from tests.reference import (
+from tests.reference import FOR_SMOOTH, (
     AFFINE,
     HINGES,
     LOSSES,
@@ -58,7 +58,7 @@ def test_optima_agree_with_clarabel(name, penalty, seed):
 
 
 @pytest.mark.parametrize("rescale", ["margin", "slack"])
-@pytest.mark.parametrize("method", [m for m in METHODS if m not in ("subgd", "owlqn")])
+@pytest.mark.parametrize("method", [m for m in METHODS if m not in ("subgd", *FOR_SMOOTH)])
 def test_label_losses_weights_and_intercepts_together(method, rescale):
     rng = np.random.default_rng(0)
     model = random_model("MulticlassHinge", 0, plain=True).but(l2=0.1)

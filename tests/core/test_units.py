@@ -145,7 +145,7 @@ def test_no_jac_a_large_parameter():
 def test_no_jac_a_parameter_with_an_offset():
     t, y = np.arange(3), 1e7 + np.array([0, 1, 3])
     result = minimize(lambda x: np.abs(x[0] * t + x[1] - y).sum(), [0, 0])
-    assert result.fun == pytest.approx(0.5, rel=1e-6 if result.success else 1e-2)
+    assert result.fun == pytest.approx(0.5, rel=1e-6 if result.success else 1e-3)
     assert result.success or "precision" in result.message
 
 

@@ -17,7 +17,7 @@ from ..blocks import TIE, TINY, Evaluation, Factors, Trial
 Indices = NDArray[np.intp]
 
 # A dual this small beside the others of its row is taken to be rounding.
-_DUST = 1e-8
+_NEGLIGIBLE = 1e-8
 
 
 class PairLoss:
@@ -84,10 +84,10 @@ class PairLoss:
         np.add.at(slopes, self._owners, amounts)
         return slopes
 
-    def without_dust(self, duals: Vector) -> Vector:
+    def without_negligible(self, duals: Vector) -> Vector:
         """Return feasible duals without the entries that are negligible in their row."""
         sizes = np.abs(duals)
-        kept = np.where(sizes > _DUST * sizes.max(axis=1, keepdims=True), duals, 0.0)
+        kept = np.where(sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True), duals, 0.0)
         if not self.rows.by_class:
             return kept
         wrong, true = np.maximum(kept, 0.0), np.minimum(kept, 0.0)

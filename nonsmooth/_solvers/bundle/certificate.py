@@ -1,4 +1,4 @@
-"""Lower bounds from a bundle of cuts."""
+"""Lower bounds from cuts: the dual value of BMRM (Teo et al., 2010), with intercepts."""
 
 from __future__ import annotations
 
@@ -66,12 +66,13 @@ class Certificate:
             reach = _REACH * extent(self._run, cuts.x)[self._loose]
             remainder = dot(np.abs(slope[self._loose]), reach)
             slope[self._loose] = 0
-        y, falls = cuts.separable.descend(cuts.x, slope, math.inf)
-        fall = float(falls.sum()) + dot(alpha, cuts.safe_errors()) + remainder
-        terms = abs(cuts.value) + fall + dot(cuts.widths(), np.abs(y - cuts.x))
+        widths = cuts.widths()
         # Each cut's value was rounded as the function's own terms were.
-        terms += dot(cuts.widths(), np.abs(cuts.x)) / 8
-        self._run.prove(cuts.value - fall - ROUNDING * terms)
+        error = (
+            dot(alpha, cuts.safe_errors()) + remainder + ROUNDING / 8 * dot(widths, np.abs(cuts.x))
+        )
+        bound = cuts.regularizer.lower_bound(cuts.value - error, slope, cuts.x, widths=widths)
+        self._run.prove(bound - 2 * ROUNDING * error)
 
     def _level(self, alpha: Vector) -> Vector | None:
         """Return weights near alpha whose slope in the intercepts is 0 up to rounding."""

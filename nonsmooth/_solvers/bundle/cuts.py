@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.regularizer import Separable
 from ..._core.run import Point, Run
 from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
@@ -18,7 +18,7 @@ from ...protocols import Vector
 _WORK = 1 << 22
 _FEW, _FEWEST, _MOST = 100, 5, 1500
 _BYTES = 1 << 28
-# A cut that has had no weight for this many iterations, plus the support's size, gives way.
+# A cut that has had no weight for this many iterations, plus the support's size, is dropped.
 _IDLE = 50
 # A cut above the function by more than this share of the terms involved is not rounding.
 CUT_SLACK = 1e-9
@@ -69,9 +69,9 @@ class Cuts:
         The rows of G written since the subproblem last looked.
     """
 
-    def __init__(self, run: Run, x: Vector, value: float) -> None:
+    def __init__(self, run: Run, x: Vector, value: float, known: Iterable[Cut] = ()) -> None:
         self._run = run
-        self.separable = Separable(run)
+        self.regularizer = run.regularizer
         self.x, self.value = x, value
         self.capacity = capacity_for(run.dim)
         self.changed: list[int] = []
@@ -79,6 +79,8 @@ class Cuts:
         self._G = np.empty((self.capacity, run.dim))
         self._table = np.zeros((6, self.capacity))
         self._resize(0)
+        for cut in known:
+            self.add(cut)
 
     @property
     def _slope_error(self) -> float:
@@ -93,21 +95,21 @@ class Cuts:
 
     def add(self, cut: Cut) -> int | None:
         """Store a cut and return its row, unless it is not finite or its L1 part is unknown."""
-        if self.separable.has_l1 and self.separable.l1[(cut.x == 0) & (cut.p == 0)].any():
+        if self.regularizer.has_l1 and self.regularizer.l1[(cut.x == 0) & (cut.p == 0)].any():
             return None
-        g = self.separable.remove_from(cut.g, cut.x, cut.p)
+        g = self.regularizer.remove_from(cut.g, cut.x, cut.p)
         norm = math.sqrt(dot(g, g))
         if not (norm < _LONGEST and math.isfinite(cut.value + cut.error)):
             return None
         step = cut.x - self.x
         distance = math.sqrt(dot(step, step))
-        rise = cut.value - self.value - self.separable.change(self.x, cut.x)
+        rise = cut.value - self.value - self.regularizer.change(self.x, cut.x)
         error = dot(g, step) - rise + cut.error
         noise = ROUNDING * (abs(cut.value) + abs(self.value))
         noise += self._slope_error * dot(np.abs(g), np.abs(step))
         if not math.isfinite(error + noise + distance):
             return None
-        if self._size and not self._run.bent and self.G.size <= _SMALL:
+        if self._size and not self._run.nonconvex and self.G.size <= _SMALL:
             # The centre alone would not show it: a run comes to rest where a false cut is level.
             self._check(self.errors + rise - self.G @ step, distance, cut.value)
         self._idle += 1
@@ -122,7 +124,7 @@ class Cuts:
     def recentre(self, x: Vector, value: float) -> None:
         step = x - self.x
         distance = math.sqrt(dot(step, step))
-        self.errors += value - self.value - self.separable.change(self.x, x) - self.G @ step
+        self.errors += value - self.value - self.regularizer.change(self.x, x) - self.G @ step
         # Rounding errors of successive moves add up as a random walk does.
         small = self.G.size <= _SMALL
         products = np.abs(self.G) @ np.abs(step) if small else self.norms * distance
@@ -147,7 +149,7 @@ class Cuts:
 
     def _check(self, errors: Vector, distance: float, value: float) -> None:
         """Look for cuts above the function, given their errors at a point near the centre."""
-        if self._run.bent or errors.min(initial=0) >= 0:
+        if self._run.nonconvex or errors.min(initial=0) >= 0:
             return
         reach = self.distances + distance + _BLUR * np.abs(self.x).sum()
         slack = CUT_SLACK * (abs(self.value) + abs(value) + self.norms * reach) + self.noise

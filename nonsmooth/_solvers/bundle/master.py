@@ -4,7 +4,8 @@
 
 Once it is known which coordinates rest on a bound or at an L1 kink, this is the simplex QP.
 That pattern is found by Newton's method on the dual, with a line search. Under a small
-proximal weight the dual is nearly kinked, and a primal active-set method takes over.
+proximal weight the dual is nearly kinked, and a primal active-set method takes over. The QP is
+that of Kiwiel (SIAM Journal on Scientific and Statistical Computing 10, 1989).
 """
 
 from __future__ import annotations
@@ -58,8 +59,8 @@ class Master:
     """
 
     def __init__(self, run: Run, cuts: Cuts) -> None:
-        self._run, self._cuts, self._separable = run, cuts, cuts.separable
-        self._anchor = int(self._separable.l2.argmax())
+        self._run, self._cuts, self._regularizer = run, cuts, cuts.regularizer
+        self._anchor = int(self._regularizer.l2.argmax())
         self._Q = np.empty((cuts.capacity, cuts.capacity))
         self._peak = np.zeros(cuts.capacity)
         self._factor = Factor(cuts.capacity)
@@ -84,7 +85,7 @@ class Master:
             self.resolved = True
             step = self._solve(errors, prox)
             width = dot(cuts.alpha, cuts.norms)
-            terms = width * width / (self._separable.l2 + prox).min()
+            terms = width * width / (self._regularizer.l2 + prox).min()
             was_precise = self._precise
             unresolved = step.decrease < _RESOLUTION * terms
             affordable = cuts.G.size * max(int(np.count_nonzero(cuts.alpha)), 16) <= _PRECISE_SIZE
@@ -93,10 +94,10 @@ class Master:
             return self._solve(errors, prox) if self._precise and not was_precise else step
 
     def _solve(self, errors: Vector, prox: Vector) -> Step:
-        cuts, separable = self._cuts, self._separable
-        if not (separable.has_l1 or separable.has_bounds):
-            p, _ = self._on_pattern(errors, separable.l2 + prox, separable.l2 * cuts.x)
-            decrease = dot(cuts.alpha, errors) + dot(prox + separable.l2 / 2, p * p)
+        cuts, regularizer = self._cuts, self._regularizer
+        if not (regularizer.has_l1 or regularizer.bounds):
+            p, _ = self._on_pattern(errors, regularizer.l2 + prox, regularizer.l2 * cuts.x)
+            decrease = dot(cuts.alpha, errors) + dot(prox + regularizer.l2 / 2, p * p)
             return Step(cuts.x + p, decrease)
         y, solved = cuts.x, False
         if not self._precise or y.size > _PRIMAL_PATTERNS:
@@ -108,16 +109,18 @@ class Master:
     def _model(self, errors: Vector, y: Vector, prox: Vector | None = None) -> float:
         """Return the model's change from the centre to y, with the proximal term if given."""
         p = y - self._cuts.x
-        change = float((self._cuts.G @ p - errors).max()) + self._separable.change(self._cuts.x, y)
+        change = float((self._cuts.G @ p - errors).max()) + self._regularizer.change(
+            self._cuts.x, y
+        )
         return change if prox is None else change + dot(prox * p, p) / 2
 
     def _dual_newton(self, errors: Vector, prox: Vector) -> tuple[Vector, bool]:
         """Return y, and whether it is good enough. Many coordinates can change at a time."""
-        separable, x, alpha = self._separable, self._cuts.x, self._cuts.alpha
-        curvature, pull = separable.l2 + prox, separable.l2 * x
+        regularizer, x, alpha = self._regularizer, self._cuts.x, self._cuts.alpha
+        curvature, pull = regularizer.l2 + prox, regularizer.l2 * x
 
         def respond(slope: Vector) -> Vector:
-            return separable.shrink(x - (slope + pull) / curvature, curvature)
+            return regularizer.shrink(x - (slope + pull) / curvature, curvature)
 
         def ascent(share: float, start: Vector, turn: Vector, cost: float) -> float:
             return dot(turn, respond(start + share * turn) - x) - cost
@@ -126,7 +129,7 @@ class Master:
         y = respond(slope)
         for _ in range(_DUAL_PATTERNS):
             pattern, before, start = self._pattern(y), alpha.copy(), slope
-            tilt = pull + separable.l1 * pattern
+            tilt = pull + regularizer.l1 * pattern
             _, slope = self._on_pattern(errors, curvature, tilt, pattern != 0, y - x)
             held, y = y[pattern == 0], respond(slope)
             if np.array_equal(self._pattern(y), pattern) and (y[pattern == 0] == held).all():
@@ -138,7 +141,7 @@ class Master:
                 slope = start + share * line[1]
                 y = respond(slope)
             p = y - x
-            dual = dot(slope + prox * p / 2, p) + separable.change(x, y) - dot(alpha, errors)
+            dual = dot(slope + prox * p / 2, p) + regularizer.change(x, y) - dot(alpha, errors)
             if self._model(errors, y, prox) <= _ENOUGH * dual:
                 return y, True
             self._run.spend(0)
@@ -146,9 +149,9 @@ class Master:
 
     def _active_set(self, errors: Vector, prox: Vector, y: Vector) -> Vector:
         """Descend from y or the centre, holding the coordinates that meet a bound or a kink."""
-        separable, x = self._separable, self._cuts.x
-        l1, lower, upper = separable.l1, separable.lower, separable.upper
-        curvature, pull = separable.l2 + prox, separable.l2 * x
+        regularizer, x = self._regularizer, self._cuts.x
+        l1, lower, upper = regularizer.l1, regularizer.lower, regularizer.upper
+        curvature, pull = regularizer.l2 + prox, regularizer.l2 * x
         if not self._model(errors, y, prox) < -errors.min():
             y = x
         pattern = self._pattern(y)
@@ -184,9 +187,9 @@ class Master:
 
     def _pattern(self, y: Vector) -> Vector:
         """Return 0 where y is held in place, and elsewhere the sign of its L1 slope."""
-        separable = self._separable
-        signs = np.where(separable.l1 > 0, np.sign(y), 1.0)
-        pattern: Vector = signs * ((y > separable.lower) & (y < separable.upper))
+        regularizer = self._regularizer
+        signs = np.where(regularizer.l1 > 0, np.sign(y), 1.0)
+        pattern: Vector = signs * ((y > regularizer.lower) & (y < regularizer.upper))
         return pattern
 
     def _on_pattern(

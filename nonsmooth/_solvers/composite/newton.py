@@ -1,4 +1,7 @@
-"""Proximal Newton steps on a working set, for a smooth loss with L1 and L2 terms."""
+"""Proximal Newton steps on a working set, for a smooth loss with L1 and L2 terms.
+
+Yuan, Ho and Lin, "An improved GLMNET for L1-regularized logistic regression" (JMLR 13, 2012).
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,11 @@ from numpy.typing import NDArray
 
 from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
 from ..._core.endings import gap_stays
+from ..._core.regularizer import Regularizer
+from ..._core.result import Outcome
 from ..._core.run import Solver
 from ..._core.stall import Stall
 from ..._kernels.descent import descend_dense, find_violations
-from ..._kernels.penalty import penalty
 from ..._kernels.select import first_root
 from ..._kernels.vectors import dot, move
 from ...protocols import Vector
@@ -38,8 +42,8 @@ _DAMPING = 1e-12
 _REACH = 1.0
 _MOST_ROUNDS = 50
 _BACKTRACKS = 40
-# Steps without any gain, after which a dearer proof is tried, and after which the run has stalled.
-_INSIST, _PATIENCE = 2, 20
+# Steps without any gain, before the duals are balanced on the support and before a stall.
+_SUPPORT_PROOF, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
 _COSTLY_PASS = 100_000
 # An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
@@ -48,53 +52,65 @@ _WEAK, _STAGE = 1e4, 0.1
 
 
 def proximal_newton(problem: LinearProblem) -> Solver:
-    run, form, l2 = problem.run, problem.form, problem.l2
-    x = run.x
+    run, x = problem.run, problem.run.x
     run.spend()
-    point = form.point(x)
-    problem.offer(x, point.sums.value)
-    units = 1 / np.sqrt(problem.column_squares)
+    point = problem.form.point(x)
+    problem.record(x, point.sums.value)
     models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
     run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
 
     while True:
-        g = point.duals.gradient + l2 * x
-        l1 = path.weights(g, x)
-        value = point.sums.value + penalty(x, l2, l1)
-        violations = find_violations(g, x, l1, units)
-        worst = float(violations.max())
-        hope = problem.prove(point.duals, x)
+        g = point.duals.gradient + problem.l2 * x
+        stage = path.stage(g, x)
+        value = point.sums.value + stage.value(x)
+        violations = find_violations(g, x, stage.l1, models.units)
+        estimate = problem.prove(point.duals, x)
         yield
-        if outcome := problem.stationary(point.duals, x, hope):
-            return outcome
-        waited = stall.update(worst, value, problem.gap)
-        if not worst > 0 and l1 is problem.l1:
-            waited = _PATIENCE
-        if waited in (_INSIST, _PATIENCE):
-            problem.insist(point.duals)
-        if run.certified or waited >= _PATIENCE:
-            return gap_stays("Newton's method")
 
-        ridge = _DAMPING * problem.column_squares * (1.0 if form.regression else min(value, 1.0))
-        if problem.has_l1:
-            p = models.step(point, x, g, ridge, l1, violations, units)
-        else:
-            p = newton_direction(run, form, point, 1.0, l2 + ridge, g)
-        promised = dot(g, p) + dot(l1, np.abs(x + p) - np.abs(x))
-        ray, step = point.along(p), 1.0
-        for _ in range(_BACKTRACKS):
-            run.spend()
-            x_new = move(x, p, step)
-            new = ray.at(step, x_new)
-            problem.offer(x_new, new.sums.value)
-            reached = new.sums.value + penalty(x_new, l2, l1)
-            # Near the end the value is flat up to rounding, but the proof still needs the step.
-            if reached <= value + DECREASE * step * promised + 1e-14 * value:
-                break
-            step /= 2
-        else:
+        worst = float(violations.max())
+        waited = stall.update(worst, value, problem.gap)
+        if not worst > 0 and stage is problem.regularizer:
+            waited = _PATIENCE
+        if outcome := problem.stationary(point.duals, x, estimate) or _ending(
+            problem, point, waited
+        ):
+            return outcome
+        p = models.step(point, x, g, value, stage.l1, violations)
+        promised = dot(g, p) + dot(stage.l1, np.abs(x + p) - np.abs(x))
+        if not (found := _backtrack(problem, stage, point, x, p, value, promised)):
             return gap_stays("Newton's method")
-        x, point = x_new, new
+        x, point = found
+
+
+def _ending(problem: LinearProblem, point: NewtonPoint, waited: int) -> Outcome | None:
+    if waited in (_SUPPORT_PROOF, _PATIENCE):
+        problem.prove_on_support(point.duals)
+    return gap_stays("Newton's method") if problem.run.certified or waited >= _PATIENCE else None
+
+
+def _backtrack(
+    problem: LinearProblem,
+    stage: Regularizer,
+    point: NewtonPoint,
+    x: Vector,
+    p: Vector,
+    value: float,
+    promised: float,
+) -> tuple[Vector, NewtonPoint] | None:
+    """Halve the step until it meets Armijo's condition."""
+    ray, step = point.along(p), 1.0
+    for _ in range(_BACKTRACKS):
+        problem.run.spend()
+        y = move(x, p, step)
+        new = ray.at(step, y)
+        problem.record(y, new.sums.value)
+        # Near the end the value is flat up to rounding, but the proof still needs the step.
+        if new.sums.value + stage.value(y) <= value + DECREASE * step * promised + 1e-14 * abs(
+            value
+        ):
+            return y, new
+        step /= 2
+    return None
 
 
 class _Continuation:
@@ -107,15 +123,16 @@ class _Continuation:
 
     def __init__(self, problem: LinearProblem, gradient: Vector) -> None:
         self._l1, self._factor, self._holding = problem.l1, 1.0, False
+        self._final = problem.regularizer
         self._weighted = np.flatnonzero(problem.l1)
         if problem.sizes.n < self._weighted.size:
             excess = float(np.max(np.abs(gradient[self._weighted]) / self._l1[self._weighted]))
             self._factor = excess * _STAGE if excess > _WEAK else 1.0
 
-    def weights(self, g: Vector, x: Vector) -> Vector:
-        """Return the present stage's weights, or the next one's if x is about right for those."""
+    def stage(self, g: Vector, x: Vector) -> Regularizer:
+        """Return the present stage's regularizer, or the next one's if x is about right."""
         if self._factor == 1 and not self._holding:
-            return self._l1
+            return self._final
         among = np.flatnonzero(self._l1 * x) if self._holding else self._weighted
         l1 = self._factor * self._l1[among]
         violation = find_violations(g[among], x[among], l1, 1 / l1).max(initial=0.0)
@@ -124,7 +141,7 @@ class _Continuation:
         elif violation <= _STAGE:
             self._factor, self._holding = max(self._factor * _STAGE, 1.0), True
         held = self._holding & (x == 0) & (self._l1 > 0)
-        return np.where(held, 1e300, self._factor * self._l1)
+        return Regularizer(self._final.l2, np.where(held, 1e300, self._factor * self._l1))
 
 
 class _Models:
@@ -138,8 +155,23 @@ class _Models:
             self._whole_work = sizes.gram_work(sizes.n) + sizes.dim**3 / BLAS_SPEEDUP
         self._whole = not problem.form.local or self._whole_work <= _CHEAP_HESSIAN * sizes.entries
         self._dense = False
+        self.units: Vector = 1 / np.sqrt(problem.column_squares)
 
     def step(
+        self, point: NewtonPoint, x: Vector, g: Vector, value: float, l1: Vector, violations: Vector
+    ) -> Vector:
+        problem, form = self._problem, self._problem.form
+        # A loss of margins loses its curvature as it falls to 0.
+        curvature = 1.0 if form.regression else min(abs(value), 1.0)
+        damping = _DAMPING * problem.column_squares * curvature
+        if not problem.regularizer.has_l1:
+            return newton_direction(problem.run, form, point, 1.0, problem.l2 + damping, g)
+        if self._whole:
+            ridge, target = problem.l2 + damping, _DENSE_FORCING * float(violations.max())
+            return _solve_dense(point.hessian(), ridge, g, x, l1, self.units, target) - x
+        return self._on_columns(point, x, g, damping, l1, violations)
+
+    def _on_columns(
         self,
         point: NewtonPoint,
         x: Vector,
@@ -147,18 +179,14 @@ class _Models:
         damping: Vector,
         l1: Vector,
         violations: Vector,
-        units: Vector,
     ) -> Vector:
         problem, worst = self._problem, float(violations.max())
         # The gap falls with the worst violation, so the last model is solved just far enough.
         needed = problem.tolerance / (2 * problem.gap or 1.0)
         target = worst * (min(needed, 0.5) if needed > _FORCING / 3 else _FORCING)
-        ridge = problem.l2 + damping
-        if self._whole:
-            return _solve_dense(point.hessian(), ridge, g, x, l1, units, _DENSE_FORCING * worst) - x
         W = self._working_set(x, violations)
         columns, p = point.columns(W), np.zeros_like(x)
-        y, ridge, l1, units = x[W], ridge[W], l1[W], units[W]
+        y, ridge, l1, units = x[W], (problem.l2 + damping)[W], l1[W], self.units[W]
         reach = math.inf if problem.form.piecewise else _REACH
         pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
         dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
@@ -175,7 +203,7 @@ class _Models:
             problem.run.spend(0)
             work += spent
             self._dense = work > dense_work
-            # The whole Hessian is dear only at first: later it is updated from few rows.
+            # The whole Hessian is costly only at first: later it is updated from few rows.
             self._whole = work > self._whole_work / _UPDATE_SAVING
             if self._whole or not left > target:
                 break

@@ -1,4 +1,8 @@
-"""Solving ``(diag(ridge) + sigma * Hessian) p = -g`` in the cheapest of three ways."""
+"""Solving ``(diag(ridge) + sigma * Hessian) p = -g`` in the cheapest of three ways.
+
+They are Cholesky, Woodbury's formula in the curved rows, and conjugate gradients, as in Li, Sun and
+Toh (SIAM Journal on Optimization 28, 2018).
+"""
 
 from __future__ import annotations
 

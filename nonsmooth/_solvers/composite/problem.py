@@ -1,4 +1,4 @@
-"""A linear model with its penalties, and the bounds that its dual variables prove."""
+"""A linear model with its regularizer, and the bounds that its duals prove by Fenchel duality."""
 
 from __future__ import annotations
 
@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._composite.contract import DualForm, Duals
-from ..._core.regularizer import Separable
+from ..._core.regularizer import Regularizer
 from ..._core.result import Outcome
 from ..._core.run import Run
 from ..._core.stationarity import judge
 from ..._core.tolerance import Tolerance
-from ..._kernels.penalty import conjugate, penalty
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 
@@ -48,26 +47,28 @@ class LinearProblem:
         self.run, self.form, self.sizes = run, form, form.sizes
         l2, l1, _ = run.split
         self.l2, self.l1 = (l2, l1) if form.factor == 1 else (l2 / form.factor, l1 / form.factor)
-        self.has_l1 = bool(self.l1.any())
+        self.regularizer = Regularizer(self.l2, self.l1)
         self.free = np.flatnonzero((self.l2 == 0) & (self.l1 == 0))
         self._last_balanced = math.inf
         self._far_loss = 0.0
         self._measured: Vector | None = None
         # The best bound for the risk with its clipped targets back in their places.
-        self.unclipped_bound = 0.0
+        self.unclipped_bound = form.factor * form.least
         self.clipped = False
-        run.prove(0.0)  # The duals 0 are always feasible.
+        run.prove(self.unclipped_bound)
 
     def values_at_starts(self) -> tuple[float, float]:
         """Return the objective's value at the run's start, and at 0."""
         x, factor = self.run.x, self.form.factor
         at_origin = factor * self.form.risk(np.zeros(x.size))
-        return factor * (self.form.risk(x) + self.penalty(x)) if x.any() else at_origin, at_origin
+        if not x.any():
+            return at_origin, at_origin
+        return factor * (self.form.risk(x) + self.regularizer.value(x)), at_origin
 
     def start(self, value: float, at_origin: float) -> None:
         """Leave a far start for 0: it would cost steps, and digits."""
         run = self.run
-        if not value <= FAR_START * at_origin:
+        if not value <= FAR_START * abs(at_origin):
             run.start, value = np.zeros(run.dim), at_origin
         run.start_value = value
         run.record(run.start, value)
@@ -75,6 +76,7 @@ class LinearProblem:
 
     def inform(self, tolerance: Tolerance, natural: float) -> None:
         """Tell the tolerance which values are 0, given the ``natural`` one at 0."""
+        natural = abs(natural)
         degree = 2 if self.form.smooth and self.form.regression else 1
         # A penalty keeps the optimum above 0, however little.
         shares = (0.0, _ZERO) if self.free.size < self.run.dim else (_ZERO, _NEAR_ZERO)
@@ -86,7 +88,7 @@ class LinearProblem:
         """Return the best value, less what the far parts of outliers' residuals add to it."""
         if self._measured is not self.run.x:
             self._measured, self._far_loss = self.run.x, self.form.far_loss(self.run.x)
-        return self.run.fun - self.form.factor * self._far_loss
+        return abs(self.run.fun) - self.form.factor * self._far_loss
 
     @property
     def fun(self) -> float:
@@ -100,8 +102,8 @@ class LinearProblem:
     def tolerance(self) -> float:
         """The gap at which the run ends, about."""
         run, factor = self.run, self.form.factor
-        scale = max(self.fun - self._far_loss, _ROUNDING * self.fun)
-        return max(run.options.tol * scale, run.tolerance.zero(run.fun) / factor - self.fun)
+        scale = max(abs(self.fun) - self._far_loss, _ROUNDING * abs(self.fun))
+        return max(run.options.tol * scale, run.tolerance.zero(run.fun) / factor - abs(self.fun))
 
     @property
     def provable(self) -> bool:
@@ -113,35 +115,32 @@ class LinearProblem:
         squares = self.form.column_squares()
         return np.repeat(np.where(squares > 0, squares, squares.max() or 1.0), self.sizes.K)
 
-    def penalty(self, x: Vector) -> float:
-        return penalty(x, self.l2, self.l1 if self.has_l1 else None)
-
-    def offer(self, x: Vector, risk: float) -> float:
+    def record(self, x: Vector, risk: float) -> float:
         """Tell the run of a point, and return its value."""
-        value = risk + self.penalty(x)
+        value = risk + self.regularizer.value(x)
         self.run.record(x, self.form.factor * value)
         return value
 
     def prove(self, duals: Duals, x: Vector) -> float:
         """Tell the run what ``duals`` prove, after making them feasible.
 
-        Return what they would prove if ``x`` were right in the unpenalized coordinates.
+        Return the dual estimate: what they would prove if the unpenalized part of x were right.
         """
         v = duals.gradient
         bound, scale = self._bound(duals, v)
-        hope = bound + scale * dot(v[self.free], x[self.free])
-        gap = abs(self.fun - hope)
+        estimate = bound + scale * dot(v[self.free], x[self.free])
+        gap = abs(self.fun - estimate)
         near = gap <= self.tolerance
         if not self.free.size:
             self._prove(bound, duals, scale)
         elif self.provable and (
-            near or _WORTH_BALANCING * gap <= min(self._last_balanced, self.fun)
+            near or _WORTH_BALANCING * gap <= min(self._last_balanced, abs(self.fun))
         ):
             self._last_balanced = gap
-            self._prove_balanced(duals, x, self.free, thorough=near)
-        return hope
+            self._prove_balanced(duals, x, self.free, both_ways=near)
+        return estimate
 
-    def insist(self, duals: Duals) -> None:
+    def prove_on_support(self, duals: Duals) -> None:
         """Balance the slopes of the best point's nonzero L1 coordinates too.
 
         Where an L1 weight is tiny beside its column, the duals' rounding alone can overdraw it
@@ -151,15 +150,15 @@ class LinearProblem:
         held = np.flatnonzero((self.l2 == 0) & ((x != 0) | (self.l1 == 0)))
         if self.free.size < held.size <= _MOST_FREE and self.provable:
             self.run.spend(0)
-            self._prove_balanced(duals, x, held, thorough=True)
+            self._prove_balanced(duals, x, held, both_ways=True)
 
     def _prove_balanced(
-        self, duals: Duals, x: Vector, held: NDArray[np.intp], *, thorough: bool
+        self, duals: Duals, x: Vector, held: NDArray[np.intp], *, both_ways: bool
     ) -> None:
         """Make the slopes of the coordinates ``held``, which have no L2 weight, optimal for x."""
         l1 = self.l1[held]
-        for gentle in (False, True) if thorough and not self.form.smooth else (False,):
-            if balanced := duals.balanced(held, -l1 * np.sign(x[held]), gentle=gentle):
+        for interior in (False, True) if both_ways and not self.form.smooth else (False,):
+            if balanced := duals.balanced(held, -l1 * np.sign(x[held]), interior=interior):
                 v = balanced.gradient.copy()
                 rounding = dot(np.maximum(np.abs(v[held]) - l1, 0.0), np.abs(x[held]))
                 v[held] = 0
@@ -178,11 +177,12 @@ class LinearProblem:
     def _bound(self, duals: Duals, v: Vector) -> tuple[float, float]:
         """Return the minimum of a minorant of slope v plus the penalties, and the duals' scale."""
         # Without an L2 weight, the duals shrink until the slope is within the L1 weight.
-        fall, scale = conjugate(v, self.l2, self.l1 if self.has_l1 else None)
-        value = duals.value(scale)
-        return value - fall - _ROUNDING * (abs(value) + fall), scale
+        scale = self.regularizer.feasible_scale(v)
+        slope = scale * v if scale < 1 or self.free.size else v
+        slope[self.free] = 0
+        return self.regularizer.lower_bound(duals.value(scale), slope, rounding=_ROUNDING), scale
 
-    def lift(self, x: Vector, risk: float) -> None:
+    def try_longer(self, x: Vector, risk: float) -> None:
         """Where only a trace of loss stands before a proof, try x a little longer.
 
         On separable data the margins are right only up to their residuals, which cost far
@@ -191,17 +191,17 @@ class LinearProblem:
         if risk > 0 and 0 < self.gap <= risk + self.tolerance / 2 and risk <= _TRACE * self.fun:
             self.run.spend()
             longer = (1 + self.run.options.tol / 5) * x
-            self.offer(longer, self.form.risk(longer))
+            self.record(longer, self.form.risk(longer))
 
-    def stationary(self, duals: Duals, x: Vector, hope: float) -> Outcome | None:
-        """End a run that can prove nothing, if ``hope`` and the free slopes allow it."""
-        error = abs(self.fun - hope)
+    def stationary(self, duals: Duals, x: Vector, estimate: float) -> Outcome | None:
+        """End a run that can prove nothing, if ``estimate`` and the free slopes allow it."""
+        error = abs(self.fun - estimate)
         if self.provable or not error <= self.tolerance:
             return None
         # In units where all columns have the same length, and so x a natural size.
         run, factor, lengths = self.run, self.form.factor, np.sqrt(self.column_squares)
-        radius = _FAR * (float(np.max(np.abs(x) * lengths)) or self.fun) / lengths
-        slope, level = np.zeros(x.size), Separable(run, penalties=False)
+        radius = _FAR * (float(np.max(np.abs(x) * lengths)) or abs(self.fun)) / lengths
+        slope, level = np.zeros(x.size), run.regularizer.only_bounds()
         slope[self.free] = factor * duals.gradient[self.free]
         verdict = judge(run, level, x, run.fun, slope, factor * error, factor * lengths, radius)
         return verdict.converged() if verdict.passed else None

@@ -60,7 +60,7 @@ def solve_restated(
     l2, l1, _ = run.split
     restatement = form.restated(((l2 == 0) & (l1 == 0)).reshape(-1, form.sizes.K).all(axis=1))
     natural = form.factor * form.risk(np.zeros(run.dim)) if run.start.any() else run.start_value
-    if run.start_value > FAR_START * natural and run.counts.nit and run.bounds is None:
+    if run.start_value > FAR_START * abs(natural) and run.counts.nit and run.bounds is None:
         # x may still be huge in a direction that the loss ignores, and its value then rounding.
         run.adopt(run.evaluate(np.zeros(run.dim)))
     for attempt in range(_ROUNDS):

@@ -1,4 +1,9 @@
-"""Dual coordinate ascent for hinge-type losses, inside an accelerated proximal-point loop."""
+"""Dual coordinate ascent for hinge-type losses, inside an accelerated proximal-point loop.
+
+Shalev-Shwartz and Zhang, "Accelerated proximal stochastic dual coordinate ascent for regularized
+loss minimization" (Mathematical Programming 155, 2016). Rows leave the active set as in Hsieh,
+Chang, Lin, Keerthi and Sundararajan (ICML 2008).
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ import math
 import numpy as np
 
 from ..._composite.contract import Ascent, Sizes
-from ..._core.endings import OUT_OF_TURN, gap_stays
+from ..._core.endings import SWITCH, gap_stays
 from ..._core.result import Outcome
 from ..._core.run import Solver
 from ..._core.stall import Stall
@@ -15,7 +20,7 @@ from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .problem import LinearProblem
 
-# On tall data the L2 weight is raised by a ridge, to between these multiples of the stiffness,
+# On tall data the L2 weight is raised by a ridge, to between these multiples of a row's curvature,
 # so that one sweep solves most of a round. More is better while the momentum that makes up for
 # it stays stable, which it does up to about this multiple of the weight itself.
 _LEAST_RIDGE, _MOST_RIDGE = 0.25, 4.0
@@ -49,7 +54,7 @@ def start_ascent(problem: LinearProblem) -> tuple[Ascent, Vector]:
         if sizes.K == 1
         else np.maximum.reduceat(problem.l2, np.arange(0, sizes.dim, sizes.K))
     )
-    stable = _STABLE_RAISE * float(weights[0]) / (form.stiffness or 1.0)
+    stable = _STABLE_RAISE * float(weights[0]) / (form.row_curvature or 1.0)
     metric = form.ascent_metric(weights, min(max(stable, _LEAST_RIDGE), _MOST_RIDGE))
     ascent = form.ascent(metric, problem.l1, run.x, run.options.seed)
     return ascent, (metric[:, None] - l2).ravel()
@@ -91,42 +96,28 @@ class _Center:
             self._center, self._since = self._last, 0
 
 
-def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = math.inf) -> Solver:
-    """``rival`` is the work in which another method would finish, and is given way to."""
-    run, one_pass = problem.run, pass_work(problem.sizes)
+def sdca(
+    problem: LinearProblem, ascent: Ascent, kappa: Vector, alternative: float = math.inf
+) -> Solver:
+    """It asks to switch if another method would be faster, with the work ``alternative``."""
     center = _Center(problem, kappa) if kappa.any() else None
-    overhead = 10 * problem.sizes.dim + _CALL  # Of a move of the center.
-    gap, work, charged = problem.fun, 0.0, 0
-    stall, course = Stall(), [(0.0, gap)]
+    sweeps, stall = _Sweeps(problem, ascent, center), Stall()
+    gap = problem.fun
+    course = [(0.0, gap)]
 
     while True:
-        checked, estimate, final = work, math.inf, _AIM * problem.tolerance
-        while work < checked + _MOST_PASSES * one_pass:
-            # A check is not worth its cost before the sweeps have cost as much.
-            target = final if work < checked + one_pass else max(_DROP * gap, final)
-            if not estimate > target:
-                break
-            if center:
-                ascent.pull(center.pull)
-            for _ in range(center.sweeps if center else 1):
-                passes = math.floor(work / one_pass) + 1
-                run.spend(passes - charged)
-                estimate, spent = ascent.sweep(target, 2 * overhead if center else one_pass)
-                work, charged = work + spent + _CALL, passes
-            if center:
-                estimate += center.follow(ascent.x)
-                work += overhead
-        run.spend()
+        sweeps.narrow(gap)
+        problem.run.spend()
         x, risk, duals = ascent.check()
-        value = problem.offer(x, risk)
-        hope = problem.prove(duals, x)
-        problem.lift(x, risk)
+        value, estimate = problem.record(x, risk), problem.prove(duals, x)
+        problem.try_longer(x, risk)
         yield
 
-        if outcome := problem.stationary(duals, x, hope) or _gives_way(problem, course, rival):
+        ending = problem.stationary(duals, x, estimate)
+        if outcome := ending or _switch(problem, course, alternative):
             return outcome
-        before, gap = gap, abs(value - hope)
-        course.append((work, min(gap, course[-1][1])))
+        before, gap = gap, abs(value - estimate)
+        course.append((sweeps.work, min(gap, course[-1][1])))
         waited = stall.update(gap, problem.gap)
         if waited >= _PATIENCE + len(course) / 2 or not math.isfinite(gap):
             return gap_stays("coordinate ascent", "Try method='alm' or 'auto'")
@@ -134,12 +125,50 @@ def sdca(problem: LinearProblem, ascent: Ascent, kappa: Vector, rival: float = m
             center.adapt(gap, before, waited)
 
 
-def _gives_way(
-    problem: LinearProblem, course: list[tuple[float, float]], rival: float
+class _Sweeps:
+    """Sweeps over the active rows. They count their ``work``, and charge it as passes."""
+
+    def __init__(self, problem: LinearProblem, ascent: Ascent, center: _Center | None) -> None:
+        self._problem, self._ascent, self._center = problem, ascent, center
+        self._pass = pass_work(problem.sizes)
+        self.work, self._charged = 0.0, 0
+
+    def narrow(self, gap: float) -> None:
+        """Go on until all rows are worth a check."""
+        began, estimate, final = self.work, math.inf, _AIM * self._problem.tolerance
+        while self.work < began + _MOST_PASSES * self._pass:
+            # A check is not worth its cost before the sweeps have cost as much.
+            target = final if self.work < began + self._pass else max(_DROP * gap, final)
+            if not estimate > target:
+                break
+            center = self._center
+            estimate = self._round(center, target) if center else self._sweep(target, self._pass)
+
+    def _round(self, center: _Center, target: float) -> float:
+        """Take one inexact proximal-point step."""
+        overhead = 10 * self._problem.sizes.dim + _CALL  # Of a move of the center.
+        self._ascent.pull(center.pull)
+        for _ in range(center.sweeps):
+            estimate = self._sweep(target, 2 * overhead)
+        self.work += overhead
+        return estimate + center.follow(self._ascent.x)
+
+    def _sweep(self, target: float, budget: float) -> float:
+        passes = math.floor(self.work / self._pass) + 1
+        self._problem.run.spend(passes - self._charged)
+        estimate, spent = self._ascent.sweep(target, budget)
+        self.work, self._charged = self.work + spent + _CALL, passes
+        return estimate
+
+
+def _switch(
+    problem: LinearProblem, course: list[tuple[float, float]], alternative: float
 ) -> Outcome | None:
-    """Give way if, at the rate of the last half of the work, the rest would cost more."""
+    """Switch if, at the rate of the last half of the work, the rest would cost more."""
     (earlier, wider), (work, gap) = course[len(course) // 2], course[-1]
-    if len(course) < 4 or work < rival / 8 or not gap > problem.tolerance:
-        return OUT_OF_TURN if work > 2 * rival else None
+    if len(course) < 4 or work < alternative / 8 or not gap > problem.tolerance:
+        return SWITCH if work > 2 * alternative else None
     needed = math.log(gap / (problem.tolerance or 1e-16 * gap)) * (work - earlier)
-    return OUT_OF_TURN if work > 2 * rival or needed > rival * math.log(wider / gap) else None
+    return (
+        SWITCH if work > 2 * alternative or needed > alternative * math.log(wider / gap) else None
+    )

@@ -1,17 +1,15 @@
-"""A search for a step that meets the paper's subgradient Wolfe conditions."""
+"""A search for a step that meets the subgradient Wolfe conditions of the subBFGS paper."""
 
 from __future__ import annotations
 
 import math
 
+from ..._core.tolerance import HUGE
 from ...protocols import Line
 
 # The paper's c1 and c2.
 DECREASE = 1e-4
 CURVATURE = 0.9
-# A function that falls by this multiple of its value, and of what the first step promised, is
-# taken to be unbounded. One that does not fall at the first step over this has no step.
-_HUGE = 1e30
 _MAX_TRIALS = 200
 # A bracket is not narrowed beyond this share of its end, nor beyond the value's rounding.
 _RESOLVED, _ROUNDING = 1e-9, 4e-16
@@ -26,7 +24,7 @@ def wolfe_search(line: Line, slack: float = 0.0, short: float = 0.0) -> float:
     """
     value, slope = line.value(0.0), line.slope(0.0)
     low, high, step = 0.0, math.inf, line.initial_step
-    beyond, finest = math.inf, max(step / _HUGE, _ROUNDING * abs(value / (slope or math.inf)))
+    beyond, finest = math.inf, max(step / HUGE, _ROUNDING * abs(value / (slope or math.inf)))
     for _ in range(_MAX_TRIALS):
         trial = line.value(step)
         if trial == -math.inf:
@@ -40,7 +38,7 @@ def wolfe_search(line: Line, slack: float = 0.0, short: float = 0.0) -> float:
         else:
             return step
         if high == math.inf:
-            if value - trial > _HUGE * max(abs(value), -slope * line.initial_step):
+            if value - trial > HUGE * max(abs(value), -slope * line.initial_step):
                 return math.inf
             step *= 4
         elif high - low <= max(_RESOLVED * high, finest):

@@ -1,4 +1,4 @@
-"""Algorithm 2: a descent direction from the ``argsup`` oracle."""
+"""Algorithm 2 of the subBFGS paper: a descent direction from the ``argsup`` oracle."""
 
 from __future__ import annotations
 
@@ -36,6 +36,10 @@ class Direction(NamedTuple):
     aggregate: Vector
     spread: float
     widths: Callable[[], Vector]
+
+    @property
+    def descends(self) -> bool:
+        return -math.inf < self.slope < 0
 
 
 def descent_direction(

@@ -1,4 +1,7 @@
-"""A metric on the coordinates that bounds leave free, for projected quasi-Newton steps."""
+"""A metric on the coordinates that bounds leave free, for projected quasi-Newton steps.
+
+It is the two-metric projection of Bertsekas (1982).
+"""
 
 from __future__ import annotations
 

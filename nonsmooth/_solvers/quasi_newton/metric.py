@@ -1,4 +1,7 @@
-"""Estimates B of the inverse Hessian: dense BFGS, limited-memory BFGS and the identity."""
+"""Estimates B of the inverse Hessian: dense BFGS, limited-memory BFGS and the identity.
+
+The updates are those of Nocedal and Wright, Numerical Optimization, chapters 6 and 7.
+"""
 
 from __future__ import annotations
 

@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar, rosen, rosen_der
+from scipy.optimize import rosen, rosen_der
 
 from nonsmooth import Status, minimize
-from nonsmooth._core.options import Options
-from nonsmooth._core.regularizer import Separable
-from nonsmooth._core.run import Run
 from nonsmooth._solvers.bundle import cuts
 from nonsmooth._solvers.quasi_newton.deferred import DeferredBFGS
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS
@@ -106,21 +103,6 @@ def test_is_a_local_method_on_a_nonconvex_function():
 def test_finds_a_function_unbounded():
     result = minimize(lambda x: (x.sum(), np.ones(2)), [0, 0], jac=True, method="bundle")
     assert result.status == Status.UNBOUNDED and "no proof" in result.message
-
-
-def test_the_separable_minimum_agrees_with_a_scalar_search():
-    rng, n = np.random.default_rng(0), 60
-    l2, l1, x = rng.uniform([[0], [0], [-1]], 1, (3, n)) * (rng.random((3, n)) < 0.7)
-    slope, box = rng.normal(size=n), (x - 2 * rng.random(n), x + 2 * rng.random(n))
-    _, fall = Separable(Run(L2(l2) + L1(l1), x, Options(), box)).descend(x, slope, 1.5)
-    for j in range(n):
-
-        def along(y, j=j):
-            return slope[j] * y + l2[j] * y * y / 2 + l1[j] * abs(y)
-
-        limits = max(box[0][j], x[j] - 1.5), min(box[1][j], x[j] + 1.5)
-        least = minimize_scalar(along, bounds=limits, options={"xatol": 1e-10}).fun
-        assert fall[j] == pytest.approx(along(x[j]) - least, abs=1e-6)
 
 
 def test_deferred_updates_give_the_same_metric():

@@ -7,22 +7,13 @@ import pytest
 import scipy.sparse as sp
 
 from nonsmooth import Status, minimize
-from nonsmooth._composite import blocks as _rows
-from nonsmooth._composite import shards as _shards
-from nonsmooth._solvers.composite import newton as proximal_newton
-from nonsmooth._solvers.composite import newton_system
+from nonsmooth._solvers.composite import newton, newton_system
 from nonsmooth._solvers.composite import problem as linear_problem
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, MultilabelHinge
 from tests.reference import HINGES, SMOOTH, Model, random_model
 
 FORMS = {"rows": np.ascontiguousarray, "columns": np.asfortranarray, "sparse": sp.csr_matrix}
 forms = pytest.mark.parametrize("form", FORMS)
-
-
-@pytest.fixture
-def many_blocks(monkeypatch):
-    monkeypatch.setattr(_rows, "_BLOCK_WORK", 20)
-    monkeypatch.setattr(_shards, "PARALLEL_WORK", 0)
 
 
 def thinned(name, seed, n, d, density=0.3):
@@ -70,7 +61,7 @@ def test_sdca_on_many_classes_and_labels():
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("name", SMOOTH)
 def test_proximal_newton_on_columns_and_on_the_hessian(monkeypatch, many_blocks, name, whole, form):
-    monkeypatch.setattr(proximal_newton, "_CHEAP_HESSIAN", np.inf if whole else 0)
+    monkeypatch.setattr(newton, "_CHEAP_HESSIAN", np.inf if whole else 0)
     model = thinned(name, 3, 60, 150).but(l1=1e-2)
     result = assert_certified(model, form)
     assert np.array_equal(result.x == 0, np.abs(model.solution) < 1e-6)
@@ -92,9 +83,9 @@ def test_a_run_repeats_exactly_on_any_number_of_threads(many_blocks, method):
 
 
 def test_auto_leaves_sdca_when_it_is_slow(monkeypatch):
-    from nonsmooth._api import linear_routes as _linear_routes
+    from nonsmooth._api import linear_routes
 
-    monkeypatch.setattr(_linear_routes, "_sdca_work", lambda problem: 0)
+    monkeypatch.setattr(linear_routes, "_sdca_work", lambda problem: 0)
     model = random_model("BinaryHinge", 6, 300, 8, plain=True)
     result = assert_certified(model.but(X=model.X + 100, l2=1e-6))
     assert [phase.method for phase in result.phases] == ["sdca", "alm"]
@@ -145,13 +136,13 @@ def test_alm_from_a_near_start_saves_steps_and_survives_a_far_one():
 
 def test_rare_columns_do_not_overshoot_from_a_warm_start(monkeypatch):
     """Each rare column has a row of each class, both far out on the negative side at the start."""
-    monkeypatch.setattr(proximal_newton, "DENSE_CAP", 0)
+    monkeypatch.setattr(newton, "DENSE_CAP", 0)
     depths = np.repeat(np.linspace(3, 15, 30), 2)
     rare = sp.kron(sp.eye(30), np.ones((2, 1)))
     X = sp.bmat([[-depths[:, None], rare], [np.ones((300, 1)), None]], format="csr")
     objective = Logistic(X, np.append(np.arange(60) % 2, np.ones(300))) + L1(1e-3)
     held = minimize(objective, np.eye(31)[0])
-    monkeypatch.setattr(proximal_newton, "_REACH", np.inf)
+    monkeypatch.setattr(newton, "_REACH", np.inf)
     free = minimize(objective, np.eye(31)[0])
     assert held.certified and free.lower_bound <= held.fun
     assert held.nfev < free.nfev / 2
@@ -188,7 +179,7 @@ def test_large_features_do_not_hide_a_wrong_intercept(method):
     model = random_model("MultilabelHinge", 11, 60, 6, plain=True).given(fit_intercept=True)
     model = model.but(X=1e6 * model.X, l2=1e-3, l1=np.arange(model.dim) % 3.0)
     result, best = minimize(model.objective(), method=method), minimize(model.objective())
-    assert not result.success or result.fun <= best.fun * (1 + 1e-5)
+    assert result.success and result.fun == pytest.approx(best.fun, rel=1e-5)
 
 
 @pytest.mark.skipif("NONSMOOTH_DATA" not in os.environ, reason="NONSMOOTH_DATA is not set")

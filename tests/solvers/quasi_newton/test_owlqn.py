@@ -78,14 +78,16 @@ def test_a_nonconvex_smooth_term(direction):
     assert result.lower_bound == -np.inf
 
 
-def test_a_hidden_kink_gets_no_false_success(direction):
+def test_a_hidden_kink_is_left_to_the_hand_over(direction):
     risk = Function(lambda x: (10 * abs(x[0] - x[1]) + abs(x[0] - 5), hidden(x)), True)
 
     def hidden(x):
         return 10 * np.sign(x[0] - x[1]) * np.array([1, -1]) + [np.sign(x[0] - 5), 0]
 
-    result = owlqn(risk + L1(0.1), [1.0, -2.0], direction=direction)
-    assert not result.success or result.fun == pytest.approx(1.0, rel=1e-5)
+    alone = owlqn(risk + L1(0.1), [1.0, -2.0], direction=direction)
+    assert alone.status == Status.STALLED and 1.1 < alone.fun < 5
+    result = owlqn(risk + L1(0.1), [1.0, -2.0], direction=direction, finish=True)
+    assert result.success and result.fun == pytest.approx(1.0, rel=1e-5)
 
 
 def test_unbounded(direction):

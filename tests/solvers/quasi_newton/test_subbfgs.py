@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from nonsmooth import Status, minimize
-from nonsmooth._api import routes as _routes
+from nonsmooth._api import routes
 from nonsmooth._solvers.linesearch.exact import exact_search
 from nonsmooth._solvers.linesearch.wolfe import CURVATURE, DECREASE, wolfe_search
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS, LimitedBFGS
@@ -61,7 +61,7 @@ def test_a_start_where_every_row_is_on_a_kink(name):
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_full_memory_follows_the_dense_method(name, monkeypatch):
-    monkeypatch.setattr(_routes, "LimitedBFGS", partial(LimitedBFGS, rescale=False))
+    monkeypatch.setattr(routes, "LimitedBFGS", partial(LimitedBFGS, rescale=False))
     objective = random_model(name, 1, n=200, d=8).but(l2=0.01).objective()
     x0 = np.random.default_rng(0).normal(size=objective.dim)
     # Along a kink rounding decides argsup, so paths can be compared for long only off kinks.
