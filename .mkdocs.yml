@@ -15,6 +15,7 @@ nav:
       - Objectives: objectives.md
       - Linear models: linear-models.md
       - Writing an oracle: oracles.md
+      - Storing: storing.md
       - Limits: limits.md
   - Tutorials:
       - tutorials/custom-oracle.md

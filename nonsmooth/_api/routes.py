@@ -113,7 +113,7 @@ def _in_turns(name: str, run: Run, *, early_switch: bool) -> Solver:
     """Hand over to a bundle method, and back for as long as either makes progress."""
     cuts, tol = recent_cuts(run.dim), run.options.tol
     # A dense metric gains little for a while as it learns the kinks, a few steps for each.
-    long_phase = SwitchRule(10 + (run.dim // 2 if name == "subbfgs" else 20), 0.1 * tol)
+    long_phase = SwitchRule(10 + (run.dim if name == "subbfgs" else 20), 0.1 * tol)
     rule = long_phase._replace(kinks=_KINKS) if early_switch else long_phase
     if _lands_on_kinks(run) or run.split.l1.any():
         rule = _SHORT_PHASE if early_switch else _MEDIUM_PHASE

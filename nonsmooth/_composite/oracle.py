@@ -1,4 +1,9 @@
-"""The oracle and rays of a linear model. Blocks keep the scores; only sums leave them."""
+"""The oracle and rays of a linear model. Blocks keep the scores; only sums leave them.
+
+An iteration makes one product with X, and updates the subgradient from the rows that changed side.
+For the exact search, a block with many breakpoints merges them onto a grid and is asked again for
+the cell that holds the step, so what it returns does not grow with its rows.
+"""
 
 from __future__ import annotations
 

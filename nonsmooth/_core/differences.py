@@ -221,7 +221,7 @@ class Differences:
 
 def _accuracy(noise: float, scale: float) -> float:
     """Return the share of the gradient that is left to noise, in return for staying near."""
-    balance = 10 * math.sqrt(noise / scale) if scale else math.inf
+    balance = 3 * math.sqrt(noise / scale) if scale else math.inf
     return min(max(balance, _BEST_ACCURACY), _WORST_ACCURACY)
 
 

@@ -134,6 +134,13 @@ def judge(
     return Verdict(gain, far_gain, allowed, gain - unstopped, rates, threshold, small_box)
 
 
+def with_curvature(verdict: Verdict, scale: float) -> Verdict:
+    """Judge again, as if the function curved up by its ``scale`` over the box."""
+    fall = verdict.gain - verdict.error
+    share = min(fall / (scale or math.inf), 1.0) or 1.0
+    return verdict._replace(gain=verdict.error + share * fall, threshold=verdict.threshold / share)
+
+
 def at_zero(run: Run, verdict: Verdict, value: float) -> Verdict:
     """Judge again a run that can get no further, if its optimum cannot be told from 0."""
     allowed = run.tolerance.near_zero(value)

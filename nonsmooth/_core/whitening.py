@@ -22,7 +22,8 @@ from .tolerance import ROUNDING
 FULL = 200
 # Subgradients that are kept, beyond twice the dimension where all directions are whitened.
 _KEPT = 16
-# An aggregate is short if it is this share of the subgradients in every direction.
+# An aggregate is short if it is this share of the subgradients in every direction. The root of
+# it is enough to show that no single coordinate is hidden.
 _SHORT = 1e-4
 # A direction is weak if the subgradients have at most this share of their length in it: the
 # second if they come from differences, whose errors make a weak direction look stronger.
@@ -89,7 +90,9 @@ class Whitening:
         for attempt in range(_EXPLORATIONS + 1):
             length, steepest, weak = self._whiten(slope)
             # In a weak direction, the subgradients from differences are mostly their error.
-            if length <= _SHORT and not (run.estimated and len(weak)):
+            if length <= (_SHORT if self._full else math.sqrt(_SHORT)) and not (
+                run.estimated and len(weak)
+            ):
                 return True
             if attempt < _EXPLORATIONS:
                 self._explore([steepest, *weak] if attempt else [steepest])

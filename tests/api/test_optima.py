@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from nonsmooth import Status, minimize
 from nonsmooth.testing.strategies import piecewise_problems
-from tests.reference import FOR_SMOOTH, (
+from tests.reference import (
     AFFINE,
+    FOR_SMOOTH,
     HINGES,
     LOSSES,
     METHODS,

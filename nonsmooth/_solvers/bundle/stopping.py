@@ -10,7 +10,7 @@ from ..._core.endings import CERTIFIED, SWITCH, stalled
 from ..._core.result import Outcome
 from ..._core.run import Run
 from ..._core.stall import Stall
-from ..._core.stationarity import NEAR, Verdict, at_zero
+from ..._core.stationarity import NEAR, Verdict, at_zero, with_curvature
 from .cuts import Cuts
 from .subproblem import NEGLIGIBLE, T_FACTOR, Subproblem
 
@@ -22,7 +22,7 @@ _PATIENCE = 60
 # spent on a test that has passed already, but not yet on nearby cuts.
 _WASTED_WORK, _LOCAL_WORK = 1e10, 2e9
 # After so many iterations without progress, longer steps are tried.
-_RESTART = 25
+_RESTART = 12
 # Progress is a fall of the value, or of what may be left to this share.
 _NARROWED = 0.7
 
@@ -37,7 +37,7 @@ class Stopping:
     def __init__(self, run: Run, cuts: Cuts, model: Subproblem, limit: float) -> None:
         self._run, self._cuts, self._model = run, cuts, model
         self._stall, self._first = Stall(narrowed=_NARROWED), cuts.value
-        self._confirmed = self._work = 0
+        self._confirmed = self._work = self._work_at_fall = 0
         self._left = limit
         # The best verdicts since the value last fell by a share of the tolerance.
         self._best: Verdict | None = None
@@ -54,6 +54,8 @@ class Stopping:
             return self._outcome()
         if self._model.local > was_local:
             return None
+        if outcome := self._at_second_order(verdict):
+            return outcome
         self._left -= 1
         return SWITCH if self._left < 0 and self._descending else None
 
@@ -75,11 +77,22 @@ class Stopping:
             self._work = model.master.work
         if self._stall.fell:
             self._best, self._distant, self._confirmed, model.local = None, None, 0, False
+            self._work_at_fall = model.master.work
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
-        if waited % _RESTART == 0:  # Short steps may have drowned in the function's noise.
-            model.t, model.longest = model.t * T_FACTOR**2, math.inf
+        # Short steps may have drowned in the function's noise, or miss kinks that are near enough.
+        if waited % _RESTART == 0 and not NEGLIGIBLE < verdict.error / (verdict.allowed or 1.0) < 1:
+            model.t, model.longest = model.t * T_FACTOR, math.inf
         return waited
+
+    def _at_second_order(self, verdict: Verdict) -> Outcome | None:
+        """Where hundreds of kinks meet, the last digits of the aggregate are out of reach."""
+        run, model = self._run, self._model
+        costly = model.master.work - self._work_at_fall > _WASTED_WORK / 2
+        if not costly or model.certificate.proves or run.nonconvex:
+            return None
+        verdict = with_curvature(verdict, run.tolerance.scale(self._cuts.value))
+        return verdict.converged() if verdict.passed else None
 
     def _has_stalled(self, waited: int) -> bool:
         support, model = int(np.count_nonzero(self._cuts.alpha)), self._model
