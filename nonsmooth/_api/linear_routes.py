@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator
 
+from .._composite.contract import DualForm
 from .._core.result import Outcome, Status
 from .._core.run import Run, Solver
 from .._solvers.composite import alm as augmented
@@ -30,19 +31,28 @@ def applies(run: Run) -> bool:
     return bool(inside) and dual_form(run) is not None
 
 
-def finish(run: Run) -> Generator[None, None, Outcome | None]:
-    """The outcome is None if the bounds turn out to matter."""
+def prepare(run: Run) -> None:
+    """Give a method that sees only the oracle the bound and the zero that the loss declares."""
+    problem = LinearProblem(run, _form(run))
+    problem.set_zeros(run.tolerance, problem.values_at_starts()[1])
+
+
+def _form(run: Run) -> DualForm:
     form = dual_form(run)
     assert form is not None
+    return form
+
+
+def finish(run: Run) -> Generator[None, None, Outcome | None]:
+    """The outcome is None if the bounds turn out to matter."""
+    form = _form(run)
     if form.smooth and newton_lacks(run):
         return None if run.bounds else (yield from owlqn(run))
     return (yield from solve_restated(run, form, _cheapest))
 
 
 def _solve(run: Run, method: Callable[[LinearProblem], Solver]) -> Solver:
-    form = dual_form(run)
-    assert form is not None
-    outcome = yield from solve_restated(run, form, method)
+    outcome = yield from solve_restated(run, _form(run), method)
     assert outcome is not None
     return outcome
 

@@ -73,6 +73,7 @@ def quasi_newton(name: str, run: Run) -> Solver:
     if not (finish and linear_routes.applies(run)):
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)
+    linear_routes.prepare(run)
     rule = _SHORT_PHASE._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _SHORT_PHASE
     outcome = yield from subbfgs(run, _metric(name, run), rule)
     if run.certified:

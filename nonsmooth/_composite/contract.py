@@ -208,7 +208,8 @@ class Restatement(Protocol):
     def holds_at(self, z: Vector) -> bool:
         """Tell whether every clipped target is still beyond the fit."""
 
-    def unclip(self) -> None: ...
+    def relax_clipping(self) -> None:
+        """Move the clipped targets much further out."""
 
     def move_origin(self, z: Vector) -> bool:
         """Move the origin to the free part of z, if that leaves far smaller targets."""

@@ -90,8 +90,8 @@ class Restatement(Generic[Model]):
         """Tell whether every clipped target is still beyond the fit."""
         return not self.clipped or self.form.clipping_holds(z)
 
-    def unclip(self) -> None:
-        self._limit = math.inf
+    def relax_clipping(self) -> None:
+        self._limit, self._typical = _FAR * self._limit, _FAR * self._typical
         self._build()
 
     def move_origin(self, z: Vector) -> bool:

@@ -13,6 +13,7 @@ from ..protocols import Ray, Split, SubdifferentialOracle, Vector
 from .differences import Differences
 from .regularizer import Regularizer
 from .run import Counts, InnerRun, Point, Run, SubgradientLog
+from .tolerance import ROUNDING
 from .whitening import Basis
 
 
@@ -47,7 +48,9 @@ class RebasedRun(InnerRun):
         return point
 
     def prove(self, bound: float) -> None:
-        super().prove(bound)
+        # Cuts in z know nothing of the rounding of the function's terms in x.
+        terms = dot(self._coordinates.basis.widths, np.abs(self.outer.x))
+        super().prove(bound - ROUNDING / 8 * terms)
         self.outer.prove(self.lower_bound)
 
 

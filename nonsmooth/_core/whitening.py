@@ -31,13 +31,19 @@ _WEAK = 1e-3, 5e-2
 # Less than this share is their rounding.
 _RESOLVED = 50 * ROUNDING
 _EXPLORATIONS = 3
+# Slopes are uneven if some coordinate's are this many times less than is typical.
+_UNEVEN = 1e4
 # Beyond this length in scaled coordinates, the rounding of a value passes any useful tolerance.
 _LONGEST = 1e8
 
 
 class Basis(NamedTuple):
-    """The change of variables ``x = origin + scales * z``, plus ``mixing @ z`` in the ``free``."""
+    """The change of variables ``x = origin + scales * z``, plus ``mixing @ z`` in the ``free``.
 
+    ``widths`` are the sizes of the slopes in x.
+    """
+
+    widths: Vector
     scales: Vector
     free: NDArray[np.intp]
     mixing: Vector | None
@@ -100,6 +106,13 @@ class Whitening:
                 break
         return False
 
+    @property
+    def uneven(self) -> bool:
+        """Whether the coordinates' slopes differ so much that no method should go on in them."""
+        A, scales = self._scaled()
+        scales = scales[A.any(axis=0)]
+        return bool(scales.size and scales.max() > _UNEVEN * np.median(scales) > 0)
+
     def explore_weak_directions(self) -> None:
         self._explore(list(self._whiten(np.zeros(self._run.dim))[2]))
 
@@ -108,6 +121,7 @@ class Whitening:
         run = self._run
         A, scales = self._scaled()
         l2, l1, _ = run.split
+        widths = self._scale_of_value() / scales * A.any(axis=0)
         free = np.flatnonzero((l2 == 0) & (l1 == 0) & (near_bounds(run) == 0))
         if self._full and free.size:
             U, lengths, directions = self._decompose(A[:, free])
@@ -120,8 +134,8 @@ class Whitening:
             units = _power_of_two(scales / rest)
             mixing = -inverse[:, seen] @ along * (units / scales)
             mixing[:, free] = inverse
-            return Basis(units, free, scales[free, None] * mixing)
-        return Basis(_power_of_two(scales), free, None)
+            return Basis(widths, units, free, scales[free, None] * mixing)
+        return Basis(widths, _power_of_two(scales), free, None)
 
     def _scale_of_value(self) -> float:
         run = self._run

@@ -295,3 +295,29 @@ def test_centring_copies_no_data(form):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.certified and peak < X.nbytes / 2
+
+
+def test_hundreds_of_variables_of_unlike_size():
+    scales = 10 ** np.random.default_rng(0).uniform(-6, 6, 250)
+
+    def fun(x):
+        return 1 + np.abs(x * scales - 1).sum(), np.sign(x * scales - 1) * scales
+
+    assert assert_solved(minimize(fun, np.zeros(250), jac=True), 1).nfev < 20_000
+
+
+@pytest.mark.parametrize("method", ["bmrm", "ls-bmrm"])
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_from_cuts_allow_for_an_offset_that_the_intercept_cancels(seed, method):
+    model = random_model("Pinball", seed, 40, 3, plain=True).given(fit_intercept=True)
+    model = model.but(X=np.round(256 * model.X) / 256, l2=0.01)
+    result = minimize(model.but(X=model.X + np.array([1e9, 0, 0])).objective(), method=method)
+    assert result.fun == pytest.approx(model.optimum, rel=2e-6)
+    assert -np.inf < result.lower_bound <= model.optimum
+
+
+def test_a_fit_that_follows_some_far_targets_still_ignores_the_farthest():
+    x = np.array([0, 1, 2, 3, 4, 5, 6, 1e6, 2e6, 3e6])
+    y = np.array([0, 1, 0, 1, 1e18, 1, 0, 1e6, 2e6, 3e6])
+    result = minimize(Pinball(x[:, None], y, fit_intercept=True))
+    assert result.certified and result.x[0] == pytest.approx(1, abs=1e-3)

@@ -66,6 +66,9 @@ class Certificate:
             reach = _REACH * extent(self._run, cuts.x)[self._loose]
             remainder = dot(np.abs(slope[self._loose]), reach)
             slope[self._loose] = 0
+            # A large intercept cancels an offset in every row, with rounding that no slope shows.
+            steepest = np.abs(cuts.G[:, self._loose]).max(axis=0)
+            remainder += ROUNDING / 4 * dot(steepest, np.abs(cuts.x[self._loose]))
         widths = cuts.widths()
         # Each cut's value was rounded as the function's own terms were.
         error = (

@@ -43,7 +43,7 @@ def dual_form(run: Run) -> DualForm | None:
 class LinearProblem:
     """``risk + sum(l2 * x**2) / 2 + sum(l1 * abs(x))``: the objective over the risk's factor."""
 
-    def __init__(self, run: Run, form: DualForm) -> None:
+    def __init__(self, run: Run, form: DualForm, *, clipped: bool = False) -> None:
         self.run, self.form, self.sizes = run, form, form.sizes
         l2, l1, _ = run.split
         self.l2, self.l1 = (l2, l1) if form.factor == 1 else (l2 / form.factor, l1 / form.factor)
@@ -54,7 +54,7 @@ class LinearProblem:
         self._measured: Vector | None = None
         # The best bound for the risk with its clipped targets back in their places.
         self.unclipped_bound = form.factor * form.least
-        self.clipped = False
+        self._clipped = clipped
         run.prove(self.unclipped_bound)
 
     def values_at_starts(self) -> tuple[float, float]:
@@ -66,23 +66,31 @@ class LinearProblem:
         return factor * (self.form.risk(x) + self.regularizer.value(x)), at_origin
 
     def start(self, value: float, at_origin: float) -> None:
-        """Leave a far start for 0: it would cost steps, and digits."""
-        run = self.run
-        if not value <= FAR_START * abs(at_origin):
+        """Leave a far start for 0: it would cost steps, and digits.
+
+        So does an exact fit under a weak L1 term, which says nothing of the sparse one.
+        """
+        run, natural = self.run, abs(at_origin)
+        wide = self.regularizer.has_l1 and self.sizes.n < run.dim
+        if not value <= FAR_START * natural or (wide and abs(value) < natural / FAR_START**3):
             run.start, value = np.zeros(run.dim), at_origin
         run.start_value = value
         run.record(run.start, value)
         self.inform(run.tolerance, at_origin)
 
     def inform(self, tolerance: Tolerance, natural: float) -> None:
+        """Tell the tolerance which values are 0, and which part of the value x can change."""
+        self.set_zeros(tolerance, natural)
+        tolerance.highest = max(tolerance.highest, abs(natural))
+        tolerance.natural, tolerance.changeable = abs(natural), self.changeable
+
+    def set_zeros(self, tolerance: Tolerance, natural: float) -> None:
         """Tell the tolerance which values are 0, given the ``natural`` one at 0."""
         natural = abs(natural)
         degree = 2 if self.form.smooth and self.form.regression else 1
         # A penalty keeps the optimum above 0, however little.
         shares = (0.0, _ZERO) if self.free.size < self.run.dim else (_ZERO, _NEAR_ZERO)
         tolerance.zeros = natural * shares[0] ** degree, natural * shares[1] ** degree
-        tolerance.highest = max(tolerance.highest, natural)
-        tolerance.natural, tolerance.changeable = natural, self.changeable
 
     def changeable(self) -> float:
         """Return the best value, less what the far parts of outliers' residuals add to it."""
@@ -169,7 +177,7 @@ class LinearProblem:
 
     def _prove(self, bound: float, duals: Duals, scale: float) -> None:
         self.run.prove(self.form.factor * bound)
-        if self.clipped:
+        if self._clipped:
             rest = duals.clipped_value(scale)
             bound += rest - _ROUNDING * abs(rest)
         self.unclipped_bound = max(self.unclipped_bound, self.form.factor * bound)

@@ -16,8 +16,8 @@ from ..._core.run import InnerRun, Run, Solver, advance
 from ...protocols import Vector
 from .problem import FAR_START, LinearProblem
 
-# Restatements that are tried. Each moves the origin, or gives up clipping.
-_ROUNDS = 4
+# Restatements that are tried. Each moves the origin, or relaxes the clipping.
+_ROUNDS = 10
 # The share of the tolerance that a restated problem may use. The rest is for mapping back.
 _SHARE = 0.25
 
@@ -25,12 +25,36 @@ _SHARE = 0.25
 class _RestatedRun(InnerRun):
     """Its points go to the outer run at once. So do its bounds, unless they need the end."""
 
-    def __init__(self, outer: Run, restatement: Restatement, tol: float) -> None:
-        options = replace(outer.options, tol=tol)
+    def __init__(self, outer: Run, restatement: Restatement, natural: float, plain: bool) -> None:
+        """``natural`` is the outer value at 0. A ``plain`` restatement changes nothing."""
+        options = replace(outer.options, tol=outer.options.tol * (1.0 if plain else _SHARE))
         super().__init__(outer, outer.objective, restatement.inner(outer.x), options)
         self.split, self._restatement = outer.split, restatement
+        self._natural, self._plain = natural, plain
         self._offset = restatement.form.factor * restatement.constant
-        self.defers = restatement.clipped or outer.bounds is not None
+        self._defers = restatement.clipped or outer.bounds is not None
+        self.problem = LinearProblem(self, restatement.form, clipped=restatement.clipped)
+        self.problem.start(*((outer.fun, natural) if plain else self.problem.values_at_starts()))
+        if outer.bounds is None:
+            self.problem.inform(outer.tolerance, natural)
+
+    @property
+    def drifted(self) -> bool:
+        """Whether only the drift of cached scores can have kept the outer gap open."""
+        return self._plain and self.certified
+
+    def conclude(self, outcome: Outcome) -> bool:
+        """Give the outer run what had to wait for the end, and tell whether it is done."""
+        outer = self.outer
+        outer.finds_zeros = self.finds_zeros
+        if self._defers:
+            self.problem.inform(outer.tolerance, self._natural)
+            # With outliers, the whole value is too coarse to tell the best point.
+            outer.adopt(outer.evaluate(self._restatement.outer(self.x)))
+            outer.prove(self.problem.unclipped_bound)
+            if outcome is CERTIFIED:  # The fit is right, so the outliers may count now.
+                outer.tolerance.changeable = lambda: math.inf
+        return outer.certified or outcome.slope is not None
 
     def record(self, x: Vector, value: float) -> None:
         if value < self.fun:
@@ -45,7 +69,7 @@ class _RestatedRun(InnerRun):
     def prove(self, bound: float) -> None:
         if self.convex and self.lower_bound < bound < math.inf:
             self.lower_bound = float(bound)
-            if not self.defers:
+            if not self._defers:
                 self.outer.prove(bound)
 
     @property
@@ -65,28 +89,13 @@ def solve_restated(
         run.adopt(run.evaluate(np.zeros(run.dim)))
     for attempt in range(_ROUNDS):
         plain = restatement.changes_nothing and not attempt
-        inner = _RestatedRun(run, restatement, run.options.tol * (1.0 if plain else _SHARE))
-        problem = LinearProblem(inner, restatement.form)
-        problem.clipped = restatement.clipped
-        problem.start(*((run.fun, natural) if plain else problem.values_at_starts()))
-        if run.bounds is None:
-            problem.inform(run.tolerance, natural)
-        outcome = yield from _until_certified(inner, method(problem))
-        run.finds_zeros = inner.finds_zeros
-        if not inner.is_feasible(x := restatement.outer(inner.x)):
+        inner = _RestatedRun(run, restatement, natural, plain)
+        outcome = yield from _until_certified(inner, method(inner.problem))
+        if not inner.is_feasible(restatement.outer(inner.x)):
             return None
         if not restatement.holds_at(inner.x):
-            restatement.unclip()
-            continue
-        if inner.defers:
-            problem.inform(run.tolerance, natural)
-            run.prefer(x)  # With outliers, the whole value is too coarse to tell the best point.
-            run.prove(problem.unclipped_bound)
-            if outcome is CERTIFIED:  # The fit is right, so the outliers may count now.
-                run.tolerance.changeable = lambda: math.inf
-        if run.certified or outcome.slope is not None:
-            break
-        if not restatement.move_origin(inner.x) and not (outcome is CERTIFIED and plain):
+            restatement.relax_clipping()
+        elif inner.conclude(outcome) or not (restatement.move_origin(inner.x) or inner.drifted):
             break
     return outcome
 
