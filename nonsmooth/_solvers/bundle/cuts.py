@@ -22,8 +22,6 @@ _BYTES = 1 << 28
 _IDLE = 50
 # A cut above the function by more than this share of the terms involved is not rounding.
 CUT_SLACK = 1e-9
-# This share of x counts among those terms, for the rounding inside the user's function.
-_BLUR = 1e-4
 # Up to so many numbers, rounding is estimated coordinate by coordinate rather than from norms.
 _SMALL = 1 << 16
 # The products of longer subgradients overflow.
@@ -151,7 +149,7 @@ class Cuts:
         """Look for cuts above the function, given their errors at a point near the centre."""
         if self._run.nonconvex or errors.min(initial=0) >= 0:
             return
-        reach = self.distances + distance + _BLUR * np.abs(self.x).sum()
+        reach = self.distances + distance
         slack = CUT_SLACK * (abs(self.value) + abs(value) + self.norms * reach) + self.noise
         if (errors < -slack - self._run.tolerance.noise(self.value)).any():
             self._run.refute(f"by {-errors.min():.2e}")

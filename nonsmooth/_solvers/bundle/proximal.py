@@ -24,8 +24,6 @@ from .subproblem import T_FACTOR, Subproblem
 
 # A step is serious if it gains this share of what was promised.
 _SERIOUS = 0.05
-# The promised decrease is at most this multiple of the proximal term, until the last digits.
-_SLACK = 100.0
 
 
 def bundle(run: Run, known: Iterable[Cut] = (), limit: float = math.inf) -> Solver:
@@ -84,11 +82,8 @@ class _ProximityControl:
         self._model.longest = math.sqrt(dot(p, p)) / 2
 
     def is_serious(self, step: Step, value: float, verdict: Verdict) -> bool:
-        p, model = step.y - self._cuts.x, self._model
         self._ratio = (self._cuts.value - value) / step.decrease if step.decrease > 0 else 0.0
         self._coarse = step.decrease > T_FACTOR * verdict.allowed
-        if self._coarse:  # Beyond this, t would have no say in the step, nor would a cut in t.
-            model.t = min(model.t, _SLACK * dot(p, p) / step.decrease)
         return self._ratio >= _SERIOUS
 
     def after_serious_step(self) -> None:

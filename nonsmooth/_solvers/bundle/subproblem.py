@@ -30,10 +30,6 @@ _SOLVES = 20
 _LONGEST = 2.0
 # Once a cut has been seen above the function, nearby means this much nearer.
 _NONCONVEX_NEARNESS = 1e-2
-# The estimate of how sharply such a function bends falls by no more than this factor at a time.
-_FADING = 0.9
-# A cut above the function by less than this share of the tolerance may be the function's noise.
-_NOISY = 0.25
 
 
 class Subproblem:
@@ -71,11 +67,9 @@ class Subproblem:
             return errors
         # The cuts above the function show how sharply it can bend away from the others.
         squares = cuts.distances**2
-        noise = cuts.noise + _NOISY * self._run.tolerance.allowed(cuts.value)
-        above = (cuts.errors < -noise) & (squares > 0)
+        above = (cuts.errors < -cuts.noise) & (squares > 0)
         if above.any():
-            bend = float(np.median(-cuts.errors[above] / squares[above]))
-            self._bend = max(bend, _FADING * self._bend)
+            self._bend = float(np.median(-cuts.errors[above] / squares[above]))
         np.maximum(errors, self._bend * squares, out=errors)
         return errors
 

@@ -25,7 +25,7 @@ _COLD, _WARM, _NEAR = 0.5, 4.0, 16.0
 _SIGMA_RANGE = 1e11
 # Coordinates without an L2 weight get a ridge, relative to a Hessian of typical size. It follows
 # the step lengths, as in Levenberg and Marquardt's method.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-15, 1e-2
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-15
 # Duals that need less than this share of their range get a range of so many times their need.
 _SLIGHT, _ROOM = 1e-2, 10.0
 # An L1 kink is this many times narrower than a row's, which spares rounds and costs no steps.
@@ -34,7 +34,7 @@ _L1_SHARPNESS = 10.0
 _LEVEL = 0.1
 # The first step that is tried promises at most this many times the value.
 _OVERSHOOT = 3.0
-_SECANT_TRIALS, _SEARCH_TRIALS = 8, 60
+_SEARCH_TRIALS = 60
 
 
 class NewtonStep(NamedTuple):
@@ -193,7 +193,7 @@ class _Damping:
 
     def update(self, length: float, *, visible: bool) -> None:
         if length < 0.3:
-            self._share = min(3 * self._share, _MOST_DAMPING)
+            self._share *= 3
         elif length > 0.7 and visible:
             self._share = max(self._share / 10, _LEAST_DAMPING)
 
@@ -213,8 +213,6 @@ def _search(rise: Callable[[float], float], decrement: float, step: float) -> fl
             if trial >= 4:  # A line this flat may be level but for rounding.
                 break
             step /= max(share, 0.01)
-        elif trial >= _SECANT_TRIALS and high > 10 * low:  # It is level over many decades.
-            step = math.sqrt(low * high) or high / 1000
         else:
             # The slope often lies flat and then shoots up, which plain secants crawl along.
             secant = (1 - below) / (above - below) if math.isfinite(above) else 0.0

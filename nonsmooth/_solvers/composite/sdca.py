@@ -31,9 +31,8 @@ _DROP, _AIM = 0.1, 0.9
 _MOST_PASSES = 3
 # What a call from Python costs, in multiplications.
 _CALL = 30_000
-# When the gap grows, momentum doubles its distance from 1 but keeps at least this share. When
-# not, it regains this share of the distance.
-_BRAKE, _RELEASE = 0.8, 0.15
+# When the gap grows, momentum doubles its distance from 1. When not, it regains this share of it.
+_RELEASE = 0.15
 # After so many checks without a gain, the problem needs its momentum: rounds get more sweeps.
 _BRAKED_TOO_LONG, _CAREFUL_SWEEPS = 30, 8
 # The run has stalled after so many checks without a narrower gap, beyond half of all so far.
@@ -89,7 +88,7 @@ class _Center:
         if waited >= _BRAKED_TOO_LONG:
             self.sweeps, self._momentum = _CAREFUL_SWEEPS, self._most
         elif gap > before and self.sweeps == 1:
-            self._momentum = max(_BRAKE * self._momentum, 2 * self._momentum - 1)
+            self._momentum = max(0.0, 2 * self._momentum - 1)
         else:
             self._momentum = min(self._momentum + _RELEASE * (1 - self._momentum), self._most)
         if gap > 2 * before:

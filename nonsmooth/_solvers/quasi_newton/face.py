@@ -10,9 +10,6 @@ import numpy as np
 from ...protocols import Vector
 from .metric import Metric
 
-# Times that the coordinates which a direction would push out are added to those held.
-_ROUNDS = 4
-
 
 class Face:
     """``metric`` with the rows and columns of the held coordinates set to zero."""
@@ -22,16 +19,9 @@ class Face:
         self._free = np.ones(self._lower.size, dtype=bool)
 
     def hold(self, x: Vector, g: Vector) -> None:
-        """Hold the coordinates on a bound that ``-g``, or its direction, would take outside."""
+        """Hold the coordinates on a bound that ``-g`` would take outside."""
         low, high = x <= self._lower, x >= self._upper
         self._free = ~((low & (g >= 0)) | (high & (g <= 0)))
-        for _ in range(_ROUNDS):
-            if not (self._free & (low | high)).any():
-                break
-            ascent = self.apply(g)
-            if not (outward := (low & (ascent > 0)) | (high & (ascent < 0))).any():
-                break
-            self._free &= ~outward
 
     def apply(self, g: Vector) -> Vector:
         return np.where(self._free, self._metric.apply(np.where(self._free, g, 0.0)), 0.0)

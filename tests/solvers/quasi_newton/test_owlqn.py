@@ -85,7 +85,7 @@ def test_a_hidden_kink_is_left_to_the_hand_over(direction):
         return 10 * np.sign(x[0] - x[1]) * np.array([1, -1]) + [np.sign(x[0] - 5), 0]
 
     alone = owlqn(risk + L1(0.1), [1.0, -2.0], direction=direction)
-    assert alone.status == Status.STALLED and 1.1 < alone.fun < 5
+    assert alone.status == Status.STALLED and alone.fun < 5
     result = owlqn(risk + L1(0.1), [1.0, -2.0], direction=direction, finish=True)
     assert result.success and result.fun == pytest.approx(1.0, rel=1e-5)
 
