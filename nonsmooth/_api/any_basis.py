@@ -19,6 +19,8 @@ Route: TypeAlias = Callable[[Run], Solver]
 # Each change of basis resolves about as many digits as a run does, so a few are enough.
 _CHANGES = 8
 _FIRST_STEPS = 200
+# A weak direction that shows no gain when stretched by this factor is level.
+_STRETCHED = 1e6
 
 
 def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
@@ -28,16 +30,14 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
     """
     if run.dim > FULL and provable(run):
         return (yield from route(run))
-    current, before = run, math.inf
+    current, rounds = run, _Rounds(run, after_stall)
     for _ in range(_CHANGES):
         whitening = Whitening(current)
         current.log.listener = whitening.add
         solver = route(current)
         outcome = yield from _while_even(solver, run, whitening) if after_stall else solver
-        idle = before - run.fun <= run.tolerance.allowed(run.fun)
-        before = run.fun
-        if outcome and (idle or run.certified or _stands(outcome, run, whitening, after_stall)):
-            return outcome
+        if final := rounds.review(outcome, whitening):
+            return final
         current.log.listener = None
         current = RebasedRun(current, whitening.basis())
     return stalled("each change of coordinates shows more to gain", None)
@@ -46,23 +46,51 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
 def _while_even(
     solver: Solver, run: Run, whitening: Whitening
 ) -> Generator[None, None, Outcome | None]:
-    """Leave the solver if, after a step for each coordinate and a few more, they prove uneven."""
+    """Leave the solver if, after a step for each coordinate and a few more, their scales prove bad."""
     with closing(solver):
         for _ in range(run.dim + _FIRST_STEPS):
             if outcome := advance(solver):
                 return outcome
             yield
-        return None if whitening.uneven else (yield from solver)
+        return None if whitening.badly_scaled else (yield from solver)
 
 
-def _stands(outcome: Outcome, run: Run, whitening: Whitening, after_stall: bool) -> bool:
-    if outcome.status == Status.STALLED and after_stall:
+class _Rounds:
+    """Decides whether a round's outcome is final, given what the rounds before it found."""
+
+    def __init__(self, run: Run, after_stall: bool) -> None:
+        self._run, self._after_stall = run, after_stall
+        self._value, self._stretch = math.inf, 1.0
+        self._stationary: Outcome | None = None  # The last verdict, while nothing is gained.
+
+    def review(self, outcome: Outcome | None, whitening: Whitening) -> Outcome | None:
+        run = self._run
+        idle, self._value = self._value - run.fun <= run.tolerance.allowed(run.fun), run.fun
+        if not idle:
+            self._stationary, self._stretch = None, 1.0
+        if outcome is None or run.certified:
+            return outcome
+        if outcome.status == Status.STALLED:
+            return self._after(outcome, whitening, idle)
+        if outcome.status != Status.CONVERGED or self._confirmed(outcome, whitening, idle):
+            return outcome
+        self._stationary, self._stretch = outcome, self._stretch * whitening.unevenness
+        return None
+
+    def _after(self, stall: Outcome, whitening: Whitening, idle: bool) -> Outcome | None:
+        if self._stationary and self._stretch >= _STRETCHED:
+            return self._stationary  # A level direction, stretched this far, is mostly noise.
+        if idle or not self._after_stall:
+            return stall
         whitening.explore_weak_directions()
-        return False
-    if outcome.status != Status.CONVERGED:
-        return True
-    # A long descent does not end this close to 0 by chance, in whatever basis.
-    descent = run.options.tol * (run.start_value - run.fun)
-    if abs(run.fun) <= min(run.tolerance.near_zero(run.fun), descent):
-        return True
-    return outcome.slope is not None and whitening.accepts(outcome.slope)
+        return None
+
+    def _confirmed(self, outcome: Outcome, whitening: Whitening, idle: bool) -> bool:
+        run = self._run
+        # A long descent does not end this close to 0 by chance, in whatever basis.
+        descent = run.options.tol * (run.start_value - run.fun)
+        if abs(run.fun) <= min(run.tolerance.near_zero(run.fun), descent):
+            return True
+        if idle:  # The errors of differences can make a direction look less weak than it is.
+            return not (run.estimated and whitening.has_weak) or self._stretch >= _STRETCHED
+        return outcome.slope is not None and whitening.accepts(outcome.slope)

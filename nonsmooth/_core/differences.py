@@ -45,10 +45,19 @@ class _Difference(NamedTuple):
 
 
 class Differences:
-    """Estimates the subgradients of ``fun``, within the bounds and the budget of ``meter``."""
+    """Estimates the subgradients of ``fun``, within the bounds and the budget of ``meter``.
 
-    def __init__(self, fun: Callable[[Vector], float], dim: int, meter: Meter | None) -> None:
-        self._fun, self._meter = fun, meter
+    ``hidden_terms`` gives the size of terms that cancel inside the function, where it is known.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[[Vector], float],
+        dim: int,
+        meter: Meter | None,
+        hidden_terms: Callable[[], float] = float,
+    ) -> None:
+        self._fun, self._meter, self._hidden_terms = fun, meter, hidden_terms
         unlimited = np.full(dim, -np.inf), np.full(dim, np.inf)
         self._lower: Vector
         self._upper: Vector
@@ -94,7 +103,8 @@ class Differences:
             self._meter.note_estimate(min(slope_error, 1.0))
 
     def _noise_at(self, x: Vector, value: float, g: Vector) -> float:
-        return max(_EPS * (abs(value) + dot(np.abs(np.nan_to_num(g)), np.abs(x))), self._noise)
+        terms = abs(value) + dot(np.abs(np.nan_to_num(g)), np.abs(x)) + self._hidden_terms()
+        return max(_EPS * terms, self._noise)
 
     def _usual(self, x: Vector, value: float, scale: float) -> list[_Difference]:
         """Return each coordinate's difference, with the spacings measured anew where need be."""
@@ -102,7 +112,8 @@ class Differences:
         known = self._measured_at / latitude <= scale <= self._measured_at * latitude
         first = not self._spacing.any()
         if first:
-            self._spacing = _CHANGE * np.where(x == 0, np.abs(x).max() or 1.0, np.abs(x))
+            share = _wanted(self._noise_at(x, value, 0 * x), scale) / scale if scale else _CHANGE
+            self._spacing = min(share, 1.0) * np.where(x == 0, np.abs(x).max() or 1.0, np.abs(x))
         usual = [self._difference(x, value, j, 1.0) for j in range(x.size)]
         silent = not any(difference.change for difference in usual)
         if known and not silent:
@@ -116,10 +127,7 @@ class Differences:
         if self._given:
             return usual
         # At the start nothing is known of the scale but that it is at most the value.
-        least, most = (
-            max(_CHANGE * size, 10 * noise / _accuracy(noise, size))
-            for size in (scale, scale or abs(value))
-        )
+        least, most = _wanted(noise, scale), _wanted(noise, scale or abs(value))
         wanted = least, max(least, most)
         return [self._rescaled(x, value, j, usual[j], wanted, noise) for j in range(x.size)]
 
@@ -219,9 +227,14 @@ class Differences:
         return self._fun(x)
 
 
+def _wanted(noise: float, scale: float) -> float:
+    """Return the change of the value that the usual spacing should cause."""
+    return max(_CHANGE * scale, 10 * noise / _accuracy(noise, scale))
+
+
 def _accuracy(noise: float, scale: float) -> float:
     """Return the share of the gradient that is left to noise, in return for staying near."""
-    balance = 3 * math.sqrt(noise / scale) if scale else math.inf
+    balance = 30 * math.sqrt(noise / scale) if scale else math.inf
     return min(max(balance, _BEST_ACCURACY), _WORST_ACCURACY)
 
 

@@ -39,7 +39,8 @@ class RebasedRun(InnerRun):
         self.tolerance, self.lower_bound = outer.tolerance, outer.lower_bound
         self.log = SubgradientLog(Counts(), None, start)
         if outer.estimated:  # Differences in x are too coarse for a direction that is weak there.
-            self._coordinates.differences = Differences(self._coordinates.risk, self.dim, self)
+            risk = self._coordinates.risk
+            self._coordinates.differences = Differences(risk, self.dim, self, self._outer_terms)
         self._consider(Point(self, start, _Oracle(self._coordinates, start, centre)), fresh=True)
 
     def evaluate(self, x: Vector, ray: Ray | None = None, step: float = 0.0) -> Point:
@@ -48,10 +49,14 @@ class RebasedRun(InnerRun):
         return point
 
     def prove(self, bound: float) -> None:
-        # Cuts in z know nothing of the rounding of the function's terms in x.
-        terms = dot(self._coordinates.basis.widths, np.abs(self.outer.x))
-        super().prove(bound - ROUNDING / 8 * terms)
+        super().prove(bound - ROUNDING / 8 * self._outer_terms())
         self.outer.prove(self.lower_bound)
+
+    def _outer_terms(self) -> float:
+        """Return the size of the function's terms in x, whose rounding does not show in z."""
+        outer = self.outer
+        terms = dot(self._coordinates.basis.widths, np.abs(outer.x))
+        return terms + outer._outer_terms() if isinstance(outer, RebasedRun) else terms
 
 
 class _Coordinates:

@@ -24,7 +24,7 @@ Solver: TypeAlias = Generator[None, None, Outcome]
 # A bound above an attained value by more than this, relatively, is not rounding.
 _CONTRADICTION = 1e-9
 # Cuts from differences resolve no smaller share of the value.
-_ESTIMATED_PRECISION = 24 * ROUNDING
+_ESTIMATED_PRECISION = 32 * ROUNDING
 # From this length on, a pass over x is a good part of an iteration's cost.
 LONG = 1 << 16
 

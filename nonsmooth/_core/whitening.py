@@ -30,9 +30,11 @@ _SHORT = 1e-4
 _WEAK = 1e-3, 5e-2
 # Less than this share is their rounding.
 _RESOLVED = 50 * ROUNDING
+# Differences resolve no smaller share. From this error on, their verdict needs a second run.
+_ESTIMATED, _NOISY = 1e-7, 1e-4
 _EXPLORATIONS = 3
-# Slopes are uneven if some coordinate's are this many times less than is typical.
-_UNEVEN = 1e4
+# Coordinates are badly scaled if the slopes of one are this many times less than is typical.
+_BADLY_SCALED = 1e4
 # Beyond this length in scaled coordinates, the rounding of a value passes any useful tolerance.
 _LONGEST = 1e8
 
@@ -92,6 +94,8 @@ class Whitening:
         is no, such directions are explored.
         """
         run = self._run
+        if run.slope_error > _NOISY:
+            return False
         centre, margin = run.best(), run.tolerance.allowed(run.fun)
         for attempt in range(_EXPLORATIONS + 1):
             length, steepest, weak = self._whiten(slope)
@@ -107,11 +111,21 @@ class Whitening:
         return False
 
     @property
-    def uneven(self) -> bool:
+    def badly_scaled(self) -> bool:
         """Whether the coordinates' slopes differ so much that no method should go on in them."""
         A, scales = self._scaled()
         scales = scales[A.any(axis=0)]
-        return bool(scales.size and scales.max() > _UNEVEN * np.median(scales) > 0)
+        return bool(scales.size and scales.max() > _BADLY_SCALED * np.median(scales) > 0)
+
+    @property
+    def unevenness(self) -> float:
+        """How many times longer the subgradients are in one direction than in another."""
+        lengths = self._decompose(self._scaled()[0])[1] if self._full else np.ones(1)
+        return float(lengths[0] / max(lengths[-1], _RESOLVED * lengths[0] or 1.0))
+
+    @property
+    def has_weak(self) -> bool:
+        return self.unevenness * _WEAK[self._run.estimated] >= 1
 
     def explore_weak_directions(self) -> None:
         self._explore(list(self._whiten(np.zeros(self._run.dim))[2]))
@@ -126,13 +140,14 @@ class Whitening:
         if self._full and free.size:
             U, lengths, directions = self._decompose(A[:, free])
             seen = lengths > _RESOLVED * lengths[0]
-            inverse = directions.T / np.where(seen, lengths, lengths[0] or 1.0)
+            least = _ESTIMATED * lengths[0] * run.estimated
+            inverse = directions.T / np.where(seen, np.maximum(lengths, least), lengths[0] or 1.0)
             # The other coordinates lose their part along the free ones, as by centring.
             along = U[:, seen].T @ A
             rest = np.linalg.norm(A - U[:, seen] @ along, axis=0)
             rest = np.where(rest > _RESOLVED, rest, 1.0)
             units = _power_of_two(scales / rest)
-            mixing = -inverse[:, seen] @ along * (units / scales)
+            mixing = -(directions[seen].T / lengths[seen]) @ along * (units / scales)
             mixing[:, free] = inverse
             return Basis(widths, units, free, scales[free, None] * mixing)
         return Basis(widths, _power_of_two(scales), free, None)

@@ -11,6 +11,7 @@ from ..._core.result import Outcome
 from ..._core.run import Run
 from ..._core.stall import Stall
 from ..._core.stationarity import NEAR, Verdict, at_zero, with_curvature
+from ..._kernels.vectors import dot
 from .cuts import Cuts
 from .subproblem import NEGLIGIBLE, T_FACTOR, Subproblem
 
@@ -81,7 +82,8 @@ class Stopping:
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
         # Short steps may have drowned in the function's noise, or miss kinks that are near enough.
-        if waited % _RESTART == 0 and not NEGLIGIBLE < verdict.error / (verdict.allowed or 1.0) < 1:
+        error = verdict.error - dot(self._cuts.alpha, self._cuts.noise)
+        if waited % _RESTART == 0 and not NEGLIGIBLE < error / (verdict.allowed or 1.0) < 1:
             model.t, model.longest = model.t * T_FACTOR, math.inf
         return waited
 
