@@ -46,7 +46,7 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
 def _while_even(
     solver: Solver, run: Run, whitening: Whitening
 ) -> Generator[None, None, Outcome | None]:
-    """Leave the solver if, after a step for each coordinate and a few more, their scales prove bad."""
+    """Leave the solver if the scales prove bad after a step for each coordinate and a few more."""
     with closing(solver):
         for _ in range(run.dim + _FIRST_STEPS):
             if outcome := advance(solver):
