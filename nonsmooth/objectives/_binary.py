@@ -1,4 +1,4 @@
-"""Two-class models: the hinge and the logistic loss."""
+"""Two-class models: the hinge, its square and the logistic loss."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._composite.atoms.interval import IntervalLoss
-from .._composite.atoms.smooth import LogisticLoss
+from .._composite.atoms.smooth import LogisticLoss, SquaredHingeLoss
 from .._composite.blocks import Traits
 from ..protocols import Vector
 from ._labels import Labels, agree_on_classes, distinct, read_labels
@@ -27,7 +27,9 @@ class _Binary(LinearRisk):
     def _agree(self, seen: Sequence[Labels]) -> None:
         self.classes = agree_on_classes(seen)
         if self.classes.size > 2:
-            raise ValueError("y must have exactly two classes; for more, use MulticlassHinge")
+            raise ValueError(
+                "y must have exactly two classes; for more, use MulticlassHinge or Multinomial"
+            )
 
     def _signs(self, y: Labels) -> Vector:
         signs: Vector = 2.0 * (y == self.classes[1]) - 1.0
@@ -82,3 +84,21 @@ class Logistic(_Binary):
 
     def _row_loss(self, y: Labels, weights: Vector) -> LogisticLoss:
         return LogisticLoss(self._signs(y), weights)
+
+
+class SquaredHinge(_Binary):
+    """The mean of ``max(0, 1 - y * (X @ w + b))**2``.
+
+    The parameters and attributes are those of `BinaryHinge`.
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import SquaredHinge
+    >>> SquaredHinge([[2.0], [1.0]], ["yes", "no"]).at([1.0]).value
+    2.0
+    """
+
+    _traits = Traits(smooth=True, piecewise=True, least=0.0)
+
+    def _row_loss(self, y: Labels, weights: Vector) -> SquaredHingeLoss:
+        return SquaredHingeLoss(self._signs(y), weights)

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._composite.atoms.interval import IntervalLoss
-from .._composite.atoms.smooth import SquaredLoss
+from .._composite.atoms.smooth import HuberLoss, PoissonLoss, SquaredLoss
 from .._composite.blocks import Traits
 from .._core.checks import check_number
 from ..protocols import Vector
@@ -118,3 +118,76 @@ class Squared(_Regression):
 
     def _row_loss(self, y: Vector, weights: Vector) -> SquaredLoss:
         return SquaredLoss(y, weights)
+
+
+class Huber(_Regression):
+    """The mean of ``r**2 / 2`` up to ``abs(r) = delta``, then ``delta * (abs(r) - delta / 2)``.
+
+    Here ``r = y - X @ w - b``.
+
+    Parameters
+    ----------
+    X : array_like, data frame or sparse matrix of shape (n, d)
+    y : array_like of shape (n,)
+    delta : float, default 1
+        Positive, in the units of ``y``.
+    sample_weight, fit_intercept
+        As for `BinaryHinge`.
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import Huber
+    >>> Huber([[1.0]], [4.0], delta=2.0).at([0.0]).value
+    6.0
+    """
+
+    _traits = Traits(smooth=True, piecewise=True, regression=True, least=0.0)
+
+    def __init__(
+        self,
+        X: Any,
+        y: ArrayLike,
+        delta: float = 1.0,
+        *,
+        sample_weight: ArrayLike | None = None,
+        fit_intercept: bool = False,
+    ) -> None:
+        if isinstance(delta, Real) and delta <= 0:
+            raise ValueError(f"delta must be positive, got {delta!r}")
+        self.delta = check_number("delta", delta)
+        super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
+
+    def _row_loss(self, y: Vector, weights: Vector) -> HuberLoss:
+        return HuberLoss(y, weights, self.delta)
+
+
+class Poisson(LinearRisk):
+    """The mean of ``exp(z) - y * z``, with ``z = X @ w + b``: regression on counts.
+
+    It is the negative log-likelihood without ``log(y!)``, so it can be negative.
+
+    Parameters
+    ----------
+    X : array_like, data frame or sparse matrix of shape (n, d)
+    y : array_like of shape (n,)
+        Non-negative counts or rates.
+    sample_weight, fit_intercept
+        As for `BinaryHinge`.
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import Poisson
+    >>> Poisson([[1.0]], [4.0]).at([0.0]).value
+    1.0
+    """
+
+    _traits = Traits(smooth=True)
+
+    def _read_y(self, y: Any, n: int) -> Vector:
+        counts = read_targets(y, n)
+        if (counts < 0).any():
+            raise ValueError(f"y must not hold a negative count, got {counts.min():g}")
+        return counts
+
+    def _row_loss(self, y: Vector, weights: Vector) -> PoissonLoss:
+        return PoissonLoss(y, weights)
