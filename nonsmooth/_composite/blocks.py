@@ -33,12 +33,16 @@ class Traits(NamedTuple):
 
     It is ``smooth`` if differentiable, ``piecewise`` if its lines have `Pieces`, and a
     ``regression`` if it depends only on the scores less their targets. No value is below ``least``.
+    A smooth one ``bends`` if its rows are quadratic between two limits and linear beyond them,
+    which for a regression are residuals of size ``delta``.
     """
 
     smooth: bool = False
     piecewise: bool = False
     regression: bool = False
     least: float = -math.inf
+    bends: bool = False
+    delta: float = math.inf
 
 
 class Evaluation(NamedTuple):
@@ -69,7 +73,8 @@ class Factors(NamedTuple):
 class Trial(NamedTuple):
     """A block's smoothed loss at some scores. The scalars are those of `Sums`.
 
-    ``curvature`` has one number per row for one output, and is `Factors` for several.
+    ``curvature`` has one number per row for one output, and for several is `Factors`, or a
+    `SoftmaxCurvature`.
     """
 
     duals: Vector

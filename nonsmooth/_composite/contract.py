@@ -46,6 +46,12 @@ class Sizes(NamedTuple):
         length = self.row_length * columns / self.width
         return rows * min(length**2 / 2 + 8 * length, columns**2 / BLAS_SPEEDUP + 2 * columns)
 
+    def hessian_work(self) -> float:
+        """The cost of a smooth risk's whole Hessian. Several outputs need a sum for each pair."""
+        pairs = max(self.K * (self.K - 1) // 2, 1)
+        at_once = self.n * (pairs * (self.width**2 / BLAS_SPEEDUP + 2) + self.width**2)
+        return min(pairs * self.gram_work(self.n), at_once)
+
 
 # Multiplications that dense matrix products and factorizations do in the time of one sparse one.
 BLAS_SPEEDUP = 50
@@ -85,6 +91,11 @@ class Sums(NamedTuple):
     rank: int
     stale: int
 
+    @property
+    def smoothed(self) -> float:
+        """The value of a widened risk, and of a smooth one as it is."""
+        return self.value - self.gap - self.change / 2
+
 
 class RowSpace(Protocol):
     """The curvature as ``A.T @ A``, for an A with few rows."""
@@ -98,7 +109,7 @@ class RowSpace(Protocol):
 
 
 class Columns(Protocol):
-    """Some columns of a smooth risk's quadratic model, for one output."""
+    """Some coordinates of a smooth risk's quadratic model."""
 
     @property
     def entries(self) -> int: ...
@@ -144,6 +155,16 @@ class NewtonPoint(Protocol):
     def accepted(self, sigma: float) -> NewtonPoint:
         """Return the same x with the duals as the multipliers, and a new sigma."""
 
+    def widened(self, width: float) -> NewtonPoint:
+        """Return the same x, with the curved parts of a risk that ``bends`` so many times as wide.
+
+        The Hessian, here and at the points reached from here, gives the linear parts some
+        curvature too: less and less, as the rows settle on their sides.
+        """
+
+    def mean_curvature(self) -> float:
+        """Return the weighted mean of the rows' curvatures, for one output."""
+
     def hessian(self) -> Vector:
         """Return the dense Hessian, which is not to be changed; only its lower triangle counts."""
 
@@ -155,7 +176,7 @@ class NewtonPoint(Protocol):
         """Only where the rows are local."""
 
     def columns(self, columns: NDArray[np.intp]) -> Columns:
-        """Only where the rows are local."""
+        """Return the model in these coordinates. Only where the rows are local."""
 
 
 class NewtonRay(Protocol):
@@ -225,6 +246,8 @@ class DualForm(Protocol):
     local: bool
     least: float  # A value that the risk is never below.
     regression: bool  # A function of the scores less their targets.
+    bends: bool  # Smooth, with rows that are quadratic between two limits and linear beyond.
+    delta: float  # The residual at which such a regression turns linear.
 
     def risk(self, x: Vector) -> float: ...
 

@@ -11,11 +11,14 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._kernels.gram import dense_rows
+from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot
 from ..protocols import Vector
+from .atoms.softmax import SoftmaxLoss
 from .blocks import TINY, Block
 from .contract import Sizes
 from .shards import Shards
+from .softmax_hessian import coordinate_hessian
 
 # A sum counts as zero when it is this small beside its terms. The bound is then exact for data
 # that differs from the given by as much.
@@ -26,6 +29,8 @@ _ATTEMPTS = 3
 _LEAST_ROOM = 1e-12
 # Numbers in the dense pieces of rows that balancing works on.
 _CHUNK = 1 << 17
+# A probability that balancing leaves this share of is meant to vanish.
+_VANISHED = 1e-8
 
 
 class BlockDuals(NamedTuple):
@@ -74,6 +79,8 @@ class BlockDuals(NamedTuple):
             return self._replace(interior=interior)
         # A trace of rounding on a class that has nothing to cancel it would cost its whole row.
         duals = loss.without_negligible(self.duals)
+        if isinstance(loss, SoftmaxLoss):
+            return _SoftmaxDuals(self.block, duals, duals)
         return BlockDuals(self.block, duals, loss.slopes(duals), interior=interior)
 
     def shrunk(self, factor: float) -> BlockDuals:
@@ -91,10 +98,52 @@ class BlockDuals(NamedTuple):
         step = max(_CHUNK // (free.size if only_intercept else max(free.size, matrix.width)), 1)
         for start in range(0, active.size, step):
             rows = active[start : start + step]
-            terms = self.slopes[rows][:, classes]
+            terms = self.slopes[rows] if loss.K == 1 else self.slopes[rows].take(classes, axis=1)
             if not only_intercept:
-                terms *= dense_rows(matrix, rows)[:, columns]
+                dense = dense_rows(matrix, rows)
+                whole = loss.K == 1 and np.array_equal(columns, np.arange(matrix.width))
+                dense = dense if whole else dense.take(columns, axis=1)
+                terms = np.multiply(dense, terms, out=dense)
             yield rows, terms, sizes[rows]
+
+
+class _SoftmaxDuals(BlockDuals):
+    """They are balanced by a Newton step, which moves each class of a row by itself.
+
+    One factor a row would be too few, as there may be more free coordinates than rows.
+    """
+
+    def add_moments(self, out: Vector, free: NDArray[np.intp]) -> None:
+        matrix, loss = self.block
+        (columns, classes), curvature = np.divmod(free, loss.K), loss.curvature(self.duals)
+        distinct, chosen = np.unique(columns, return_inverse=True)
+        only_intercept = columns[0] == matrix.d
+        # Each piece pays for a whole matrix of moments, so it may be as large as that.
+        step = max(max(_CHUNK, out.size) // (loss.K if only_intercept else matrix.width), 1)
+        for start in range(0, matrix.n, step):
+            rows = np.arange(start, min(start + step, matrix.n))
+            dense = (
+                np.ones((rows.size, 1)) if only_intercept else dense_rows(matrix, rows)[:, distinct]
+            )
+            part = type(curvature)(curvature.weight[rows], curvature.shares[rows])
+            lower = np.tril(coordinate_hessian(Matrix(dense.T.copy()), chosen, classes, part))
+            out += (lower + np.tril(lower, -1).T).ravel()
+
+    def corrected(self, free: NDArray[np.intp], shift: Vector) -> BlockDuals:
+        matrix, loss = self.block
+        p = np.zeros(matrix.width * loss.K)
+        p[free] = shift
+        factors = 1 - loss.curvature(self.duals).centred(matrix.product(p, loss.K))
+        duals = loss.completed(np.where(factors > _VANISHED, factors * self.duals, 0.0))
+        return BlockDuals(self.block, duals, duals)
+
+
+def _add_moments(duals: BlockDuals, out: Vector, free: NDArray[np.intp]) -> None:
+    duals.add_moments(out, free)
+
+
+def _corrected(duals: BlockDuals, free: NDArray[np.intp], shift: Vector) -> BlockDuals:
+    return duals.corrected(free, shift)
 
 
 class LinearDuals:
@@ -126,7 +175,7 @@ class LinearDuals:
         """
         count, work = free.size, self._sizes.row_work * free.size
         start = self._blocks.then(BlockDuals.prepared, interior)
-        flat, _ = start.total(BlockDuals.add_moments, count * count, free, work=work)
+        flat, _ = start.total(_add_moments, count * count, free, work=work)
         moments = flat.reshape(count, count)
         if not np.isfinite(moments).all():
             return None
@@ -142,5 +191,5 @@ class LinearDuals:
                 shrunk = blocks.then(BlockDuals.shrunk, 1 / max(1.0, *usages))
                 return LinearDuals(self._sizes, shrunk)
             shift = shift + units * (inverse @ (units * total))
-            blocks = start.then(BlockDuals.corrected, free, shift)
+            blocks = start.then(_corrected, free, shift)
         return None

@@ -27,7 +27,7 @@ def _residual_size(block: Block, x: Vector, limit: float) -> tuple[float, float]
 
 def _far_loss(block: Block, x: Vector, limit: float) -> float:
     loss = block.loss
-    return float(loss.beyond(block.scores(x)[:, 0] - loss.target, limit + loss.rows.epsilon))
+    return float(loss.beyond(block.scores(x)[:, 0] - loss.target, limit + loss.core))
 
 
 def _clipped_loss(block: Block) -> float:
@@ -36,7 +36,7 @@ def _clipped_loss(block: Block) -> float:
 
 def _clipping_holds(block: Block, x: Vector) -> bool:
     loss = block.loss
-    room = np.sign(loss.excess) * (loss.target - block.scores(x)[:, 0]) - loss.rows.epsilon
+    room = np.sign(loss.excess) * (loss.target - block.scores(x)[:, 0]) - loss.core
     return bool((room > np.abs(loss.target) / 100)[(loss.excess != 0) & (loss.weight > 0)].all())
 
 
@@ -55,7 +55,7 @@ class LinearModel:
             layout.traits.smooth,
             layout.whole is not None,
         )
-        self.piecewise, self.regression, self.least = layout.traits[1:]
+        self.piecewise, self.regression, self.least, self.bends, self.delta = layout.traits[1:6]
 
     @property
     def whole(self) -> Block:

@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from .._kernels.gram import add_gram, add_pair_grams, differing, gather
 from .._kernels.vectors import dot, shifted
 from ..protocols import Vector
+from .atoms.softmax import SoftmaxCurvature
 from .blocks import Block, Factors
 from .contract import Sums
 from .duals import BlockDuals, LinearDuals
 from .model import LinearModel
 from .shards import Shards
+from .softmax_hessian import SoftmaxColumns, SoftmaxRowSpace, add_class_pairs
 from .subspaces import LocalColumns, LocalRowSpace, suits_blas
 
 # A row's share of the Hessian is left as it is while its curvature is within this of it.
@@ -37,6 +39,7 @@ class BlockTrial:
     """A block's smoothed loss at one point.
 
     ``previous`` are the slopes one step earlier, and ``held`` the curvatures in the Hessian.
+    With ``estimates`` of the duals, a loss that bends is widened by the factor ``sigma``.
     """
 
     def __init__(
@@ -47,10 +50,14 @@ class BlockTrial:
         sigma: float,
         previous: Vector | None = None,
         held: Vector | None = None,
+        estimates: Vector | None = None,
     ) -> None:
         self.block, self.multipliers, self.Z, self.sigma = block, multipliers, Z, sigma
-        self.trial = block.loss.trial(multipliers, Z, sigma)
-        self.previous = previous
+        if estimates is None:
+            self.trial = block.loss.trial(multipliers, Z, sigma)
+        else:
+            self.trial = block.loss.widened(Z, sigma, estimates)
+        self.previous, self.estimates = previous, estimates
         self.held: Any = held
 
     @classmethod
@@ -67,7 +74,16 @@ class BlockTrial:
 
     def moved(self, x: Vector) -> BlockTrial:
         Z = self.block.scores(x)
-        return BlockTrial(self.block, self.multipliers, Z, self.sigma, held=self.held)
+        return BlockTrial(
+            self.block, self.multipliers, Z, self.sigma, None, self.held, self.estimates
+        )
+
+    def widened(self, width: float) -> BlockTrial:
+        estimates = self.block.loss.first_estimates() if self.estimates is None else self.estimates
+        return BlockTrial(self.block, self.multipliers, self.Z, width, None, self.held, estimates)
+
+    def total_curvature(self) -> float:
+        return float(self.trial.curvature.sum())
 
     def duals(self) -> BlockDuals:
         return BlockDuals(self.block, self.trial.duals, self.trial.slopes)
@@ -94,7 +110,9 @@ class BlockTrial:
     def add_hessian(self, out: Vector, afresh: bool, blas: bool) -> None:
         matrix, loss = self.block
         curvature = self.trial.curvature
-        if loss.K > 1:
+        if isinstance(curvature, SoftmaxCurvature):
+            add_class_pairs(matrix, curvature, out, blas)
+        elif loss.K > 1:
             add_pair_grams(matrix, curvature.rows, curvature.cells, curvature.amounts, loss.K, out)
         elif afresh:
             rows = np.flatnonzero(curvature)
@@ -113,12 +131,19 @@ class BlockTrial:
         return Factors(rows.size, np.arange(rows.size), rows, np.sqrt(curvature[rows]))
 
     def add_diagonal(self, out: Vector) -> None:
+        if isinstance(self.trial.curvature, SoftmaxCurvature):
+            self.block.matrix.add_column_squares(self.trial.curvature.diagonal(), out)
+            return
         _, _, cells, amounts = self.factors
         squares = np.bincount(cells, amounts**2, self.Z.size).astype(float, copy=False)
         self.block.matrix.add_column_squares(squares.reshape(self.Z.shape), out)
 
     def add_product(self, out: Vector, p: Vector) -> None:
-        (matrix, loss), (rank, rows, cells, amounts) = self.block, self.factors
+        matrix, loss = self.block
+        if isinstance(self.trial.curvature, SoftmaxCurvature):
+            matrix.add_transposed(self.trial.curvature.apply(matrix.product(p, loss.K)), out)
+            return
+        rank, rows, cells, amounts = self.factors
         u = np.bincount(rows, amounts * gather(matrix, cells, p, loss.K), rank)
         matrix.scatter(cells, amounts * u[rows], loss.K, out)
 
@@ -130,6 +155,9 @@ class BlockTrialRay:
 
     def rise(self, step: float) -> float:
         at, (longest, rows) = self._origin, self._moving
+        if at.estimates is not None:
+            there = at.block.loss.widened(shifted(at.Z, self._dZ, step), at.sigma, at.estimates)
+            return dot((there.slopes - at.trial.slopes)[:, 0], self._dZ[:, 0])
         among = rows if step <= longest else None
         rise, rows = at.block.loss.rise(
             at.multipliers, at.Z, self._dZ, at.trial.slopes, step, at.sigma, among
@@ -141,7 +169,12 @@ class BlockTrialRay:
     def at(self, step: float) -> BlockTrial:
         at = self._origin
         Z = shifted(at.Z, self._dZ, step)
-        return BlockTrial(at.block, at.multipliers, Z, at.sigma, at.trial.slopes, at.held)
+        estimates = at.estimates
+        if estimates is not None:
+            estimates = at.block.loss.next_estimates(at.trial, self._dZ, estimates)
+        return BlockTrial(
+            at.block, at.multipliers, Z, at.sigma, at.trial.slopes, at.held, estimates
+        )
 
 
 class LinearNewtonPoint:
@@ -192,6 +225,12 @@ class LinearNewtonPoint:
     def accepted(self, sigma: float) -> LinearNewtonPoint:
         return LinearNewtonPoint(self.form, self.states.then(BlockTrial.accepted, sigma), self)
 
+    def widened(self, width: float) -> LinearNewtonPoint:
+        return LinearNewtonPoint(self.form, self.states.then(BlockTrial.widened, width), self)
+
+    def mean_curvature(self) -> float:
+        return sum(self.states.ask(BlockTrial.total_curvature, work=0))
+
     def hessian(self) -> Vector:
         sizes, (_, _, _, rank, stale) = self.form.sizes, self.sums
         if sizes.K > 1:
@@ -224,8 +263,9 @@ class LinearNewtonPoint:
         width, K = sizes.width, sizes.K
         later, earlier = np.tril_indices(K, -1)
         work = self.sums.rank * sizes.row_length**2
+        blas = self.form.smooth and suits_blas(sizes)  # It has threads of its own.
         flat, _ = self.states.total(
-            BlockTrial.add_hessian, later.size * width**2, True, False, work=work
+            BlockTrial.add_hessian, later.size * width**2, True, blas, work=0 if blas else work
         )
         blocks = flat.reshape(-1, width, width)
         blocks += np.tril(blocks, -1).transpose(0, 2, 1)
@@ -246,16 +286,26 @@ class LinearNewtonPoint:
         sizes = self.form.sizes
         return 2 * min(sizes.K, 2) * self.sums.rank * sizes.row_length
 
-    def row_space(self) -> LocalRowSpace:
+    def row_space(self) -> LocalRowSpace | SoftmaxRowSpace:
+        if self.form.smooth and self.form.sizes.K > 1:
+            return SoftmaxRowSpace(self.form.whole.matrix, self._softmax())
         parts = self.states.ask(lambda state: (state.factors, state.Z.size), work=0)
         return LocalRowSpace(self.form.whole.matrix, self.form.sizes, parts)
 
     def columns(self, columns: NDArray[np.intp]) -> LocalColumns:
         trials = self.states.ask(lambda state: state.trial, work=0)
-        slopes = np.concatenate([trial.slopes[:, 0] for trial in trials])
+        slopes, K = np.concatenate([trial.slopes for trial in trials]), self.form.sizes.K
+        if K > 1:
+            distinct, places = np.unique(columns // K, return_inverse=True)
+            transposed, chosen = self.form.transposed(distinct)
+            return SoftmaxColumns(transposed, chosen[places], columns % K, slopes, self._softmax())
         curvature = np.concatenate([trial.curvature for trial in trials])
         transposed, chosen = self.form.transposed(columns)
-        return LocalColumns(transposed, chosen, slopes, curvature)
+        return LocalColumns(transposed, chosen, slopes[:, 0], curvature)
+
+    def _softmax(self) -> SoftmaxCurvature:
+        parts = self.states.ask(lambda state: state.trial.curvature, work=0)
+        return SoftmaxCurvature(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class _Ray:

@@ -154,7 +154,7 @@ class Restatement(Generic[Model]):
         if 2 * deviations.size < sample.size:  # The few that differ may all be outliers.
             spread = min(spread, abs(median) or math.inf)
         width = max(part[1] for part in parts) + float(deviations.max(initial=0.0))
-        robust = not self._original.smooth
+        robust = not self._original.smooth or self._original.bends
         if robust and width > _TYPICAL * spread:
             self._typical = _TYPICAL * spread
             self._limit = _FAR * spread if width > 2 * _FAR * spread else math.inf

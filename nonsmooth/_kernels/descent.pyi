@@ -22,6 +22,8 @@ class ColumnDescent:
         units: Vector,
         reach: float,
         seed: int,
+        classes: NDArray[np.intp] | None = None,
+        shares: Vector | None = None,
     ) -> None: ...
     def descend(self, target: float, sweeps: int) -> tuple[float, int]: ...
 

@@ -52,6 +52,30 @@ def descend_dense(const double[:, ::1] H, double[::1] gradient, double[::1] x,
     return worst, work
 
 
+cdef inline void _weighted_add(Row row, double c, const double* weights,
+                               double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    if row.indices == NULL:
+        for i in range(row.size):
+            out[i] += c * row.values[i] * weights[i]
+    else:
+        sparse_weighted_add(c, row.values, row.indices, row.size, weights, out)
+
+
+cdef inline double _weighted_dot(Row row, const double* weights, const double* v) noexcept nogil:
+    cdef Py_ssize_t i = 0, k
+    cdef double[4] sums = [0, 0, 0, 0]  # Several, so that no addition waits for the last.
+    while row.indices == NULL and i + 4 <= row.size:
+        for k in range(4):
+            sums[k] += row.values[i + k] * weights[i + k] * v[i + k]
+        i += 4
+    while i < row.size:
+        k = column_at(row, i)
+        sums[0] += row.values[i] * weights[k] * v[k]
+        i += 1
+    return sums[0] + sums[1] + sums[2] + sums[3]
+
+
 # As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
 # their squared moves fall to CALM of that.
 cdef double HOT = 3, CALM = 0.1
@@ -66,12 +90,16 @@ cdef class ColumnDescent:
 
     A coordinate moves by at most its own size, or by what changes the scores of its rows by about
     ``reach``.
+
+    For a softmax, each coordinate has one of ``classes``, and ``slopes``, ``curvature`` and the
+    probabilities ``shares`` are flat (K, n) arrays. A score then counts less its row's mean.
     """
 
     cdef Matrix transposed
-    cdef const Py_ssize_t[::1] chosen
-    cdef const double[::1] curvature, ridge, linear, l1, units
-    cdef double[::1] slopes, x, diagonal, heat, low, high
+    cdef const Py_ssize_t[::1] chosen, classes
+    cdef const double[::1] curvature, shares, ridge, linear, l1, units
+    cdef double[::1] slopes, means, x, diagonal, heat, low, high
+    cdef bint coupled
     cdef Py_ssize_t[::1] order, hot
     cdef Py_ssize_t live, work
     cdef unsigned long long seed
@@ -80,12 +108,21 @@ cdef class ColumnDescent:
     def __init__(self, Matrix transposed, const Py_ssize_t[::1] chosen,
                  const double[::1] curvature, double[::1] slopes, double[::1] x,
                  const double[::1] ridge, const double[::1] linear, const double[::1] l1,
-                 const double[::1] units, double reach, unsigned long long seed):
+                 const double[::1] units, double reach, unsigned long long seed,
+                 const Py_ssize_t[::1] classes=None, const double[::1] shares=None):
         cdef const Design* X = &transposed.X
         cdef Py_ssize_t n = chosen.shape[0]
         check_indices(chosen, X.n)
         require(x.shape[0] == ridge.shape[0] == linear.shape[0] == l1.shape[0] == n)
-        require(units.shape[0] == n and X.d == curvature.shape[0] == slopes.shape[0])
+        require(units.shape[0] == n and curvature.shape[0] == slopes.shape[0])
+        self.coupled = classes is not None
+        if self.coupled:
+            require(shares is not None and shares.shape[0] == slopes.shape[0] and X.d > 0)
+            require(classes.shape[0] == n and X.centre == NULL)
+            check_indices(classes, slopes.shape[0] // X.d)
+            self.classes, self.shares, self.means = classes, shares, np.zeros(X.d)
+        else:
+            require(slopes.shape[0] == X.d)
         require(not X.intercept and X.gap == 1)
         self.transposed, self.chosen, self.curvature = transposed, chosen, curvature
         self.slopes, self.x, self.ridge, self.linear = slopes, x, ridge, linear
@@ -136,17 +173,20 @@ cdef class ColumnDescent:
         Minimize over the coordinate, unless the violation is less than ``least``.
         """
         cdef Row row = row_of(&self.transposed.X, self.chosen[j])
-        cdef double* slopes = &self.slopes[0]
-        cdef const double* curvature = &self.curvature[0]
+        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
+        cdef double* slopes = &self.slopes[first]
+        cdef const double* curvature = &self.curvature[first]
         cdef double x = self.x[j], diagonal, change, violation
         cdef double gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
                                 + self.ridge[j] * x + self.linear[j])
-        cdef Py_ssize_t i
         self.work += row.size + 20
+        if self.coupled:
+            gradient -= _weighted_dot(row, curvature, &self.means[0])
+            self.work += row.size
         if x == 0 and fabs(gradient) <= self.l1[j]:
             return (fabs(gradient) - self.l1[j]) * self.units[j]
         if self.diagonal[j] == 0:
-            self._measure(j, row)
+            self._measure(j, row, first)
         diagonal = self.diagonal[j]
         change = soft(diagonal * x - gradient, self.l1[j]) / diagonal
         change = min(max(change, self.low[j]), self.high[j]) - x
@@ -155,20 +195,21 @@ cdef class ColumnDescent:
             return violation
         self.x[j] = x + change
         self.work += row.size
-        if row.indices == NULL:
-            for i in range(row.size):
-                slopes[i] += change * row.values[i] * curvature[i]
-        else:
-            sparse_weighted_add(change, row.values, row.indices, row.size, curvature, slopes)
+        _weighted_add(row, change, curvature, slopes)
+        if self.coupled:
+            _weighted_add(row, change, &self.shares[first], &self.means[0])
+            self.work += row.size
         return violation
 
-    cdef void _measure(self, Py_ssize_t j, Row row) noexcept nogil:
+    cdef void _measure(self, Py_ssize_t j, Row row, Py_ssize_t first) noexcept nogil:
         """Find the curvature and the range of a coordinate that has not moved yet."""
         cdef double diagonal = self.ridge[j], squares = 0, square, radius = INFINITY
-        cdef Py_ssize_t i, count = 0
+        cdef Py_ssize_t i, cell, count = 0
         for i in range(row.size):
             square = row.values[i] * row.values[i]
-            diagonal += square * self.curvature[column_at(row, i)]
+            cell = first + column_at(row, i)
+            diagonal += (square * self.curvature[cell]
+                         * (1 - self.shares[cell] if self.coupled else 1.0))
             squares += square
             count += square > 0
         if count:

@@ -98,7 +98,7 @@ class SquaredHinge(_Binary):
     2.0
     """
 
-    _traits = Traits(smooth=True, piecewise=True, least=0.0)
+    _traits = Traits(smooth=True, piecewise=True, least=0.0, bends=True)
 
     def _row_loss(self, y: Labels, weights: Vector) -> SquaredHingeLoss:
         return SquaredHingeLoss(self._signs(y), weights)

@@ -94,7 +94,7 @@ class LinearRisk(Term):
         self.dim = width * self._outputs
         self.unpenalized = np.arange(self.dim) >= self.n_features * self._outputs
         sizes = Sizes(n, width, self._outputs, entries)
-        self._layout = Layout(blocks, None, sizes, self._traits)
+        self._layout = Layout(blocks, None, sizes, self._declared(blocks))
         if remote:
             blocks.ask(len, work=0)  # Building can refuse the data too, and should do so now.
         else:
@@ -119,6 +119,10 @@ class LinearRisk(Term):
     @abstractmethod
     def _read_y(self, y: Any, n: int) -> Any:
         """Check a block's y."""
+
+    def _declared(self, blocks: Shards) -> Traits:
+        """Return `_traits`, with those that depend on the arguments."""
+        return self._traits
 
     def _seen(self, y: Any) -> Any:
         """Return what other blocks need to know of this one's y."""

@@ -1,4 +1,4 @@
-"""The multiclass hinge loss."""
+"""Models of one class among several: the hinge and the multinomial loss."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._composite.atoms.pairs import PairLoss
+from .._composite.atoms.softmax import SoftmaxLoss
 from .._composite.blocks import Traits
 from .._core.checks import check_choice
 from ..protocols import Vector
@@ -15,7 +16,21 @@ from ._labels import Labels, agree_on_classes, distinct, encode, read_label_loss
 from ._linear import LinearRisk
 
 
-class MulticlassHinge(LinearRisk):
+class _Multiclass(LinearRisk):
+    classes: Any
+
+    def _read_y(self, y: Any, n: int) -> Labels:
+        return read_labels(y, n)
+
+    def _seen(self, y: Labels) -> Labels:
+        return distinct(y)
+
+    def _agree(self, seen: Sequence[Labels]) -> None:
+        self.classes = agree_on_classes(seen, self.classes)
+        self._outputs = self.classes.size
+
+
+class MulticlassHinge(_Multiclass):
     """The mean of ``max(label_loss[y, k] + z[k] - z[y])`` over classes k, with ``z = x @ W + b``.
 
     ``x`` is the row-major (d, K) matrix ``W``, with the intercepts as one more row.
@@ -43,7 +58,6 @@ class MulticlassHinge(LinearRisk):
     2.0
     """
 
-    classes: Any
     label_loss: Any
     _traits = Traits(piecewise=True, least=0.0)
 
@@ -62,17 +76,51 @@ class MulticlassHinge(LinearRisk):
         self.rescale = check_choice("rescale", rescale, ("margin", "slack"))
         super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
 
-    def _read_y(self, y: Any, n: int) -> Labels:
-        return read_labels(y, n)
-
-    def _seen(self, y: Labels) -> Labels:
-        return distinct(y)
-
     def _agree(self, seen: Sequence[Labels]) -> None:
-        self.classes = agree_on_classes(seen, self.classes)
-        self._outputs = self.classes.size
+        super()._agree(seen)
         self.label_loss = read_label_loss(self.label_loss, self._outputs)
 
     def _row_loss(self, y: Labels, weights: Vector) -> PairLoss:
         labels = encode(y, self.classes)
         return PairLoss.of(None, labels, weights, self.label_loss, self.rescale == "slack")
+
+
+class Multinomial(_Multiclass):
+    """The mean of ``logsumexp(z) - z[y]``, with ``z = x @ W + b``: multinomial logistic regression.
+
+    ``x`` is the row-major (d, K) matrix ``W``, with the intercepts as one more row. Adding a
+    number to a whole row changes nothing, so a row without a penalty is not unique.
+
+    Parameters
+    ----------
+    X : array_like, data frame or sparse matrix of shape (n, d)
+    y : array_like of shape (n,)
+        Labels of any kind that can be sorted.
+    classes : array_like of shape (K,), optional
+        The labels in the order of the columns; by default those of ``y``, sorted.
+    sample_weight, fit_intercept
+        As for `BinaryHinge`.
+
+    Examples
+    --------
+    >>> from nonsmooth.objectives import Multinomial
+    >>> Multinomial([[1.0], [1.0]], ["cat", "dog"]).at([0.0, 2000.0]).value
+    1000.0
+    """
+
+    _traits = Traits(smooth=True, least=0.0)
+
+    def __init__(
+        self,
+        X: Any,
+        y: ArrayLike,
+        classes: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        fit_intercept: bool = False,
+    ) -> None:
+        self.classes = classes
+        super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
+
+    def _row_loss(self, y: Labels, weights: Vector) -> SoftmaxLoss:
+        return SoftmaxLoss(encode(y, self.classes), weights, self._outputs)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._composite.atoms.interval import IntervalLoss
 from .._composite.atoms.smooth import HuberLoss, PoissonLoss, SquaredLoss
-from .._composite.blocks import Traits
+from .._composite.blocks import Block, Traits
+from .._composite.shards import Shards
 from .._core.checks import check_number
 from ..protocols import Vector
 from ._labels import read_targets
@@ -141,7 +142,7 @@ class Huber(_Regression):
     6.0
     """
 
-    _traits = Traits(smooth=True, piecewise=True, regression=True, least=0.0)
+    _traits = Traits(smooth=True, piecewise=True, regression=True, least=0.0, bends=True)
 
     def __init__(
         self,
@@ -156,6 +157,9 @@ class Huber(_Regression):
             raise ValueError(f"delta must be positive, got {delta!r}")
         self.delta = check_number("delta", delta)
         super().__init__(X, y, sample_weight=sample_weight, fit_intercept=fit_intercept)
+
+    def _declared(self, blocks: Shards) -> Traits:
+        return self._traits._replace(delta=self.delta)
 
     def _row_loss(self, y: Vector, weights: Vector) -> HuberLoss:
         return HuberLoss(y, weights, self.delta)
@@ -189,5 +193,13 @@ class Poisson(LinearRisk):
             raise ValueError(f"y must not hold a negative count, got {counts.min():g}")
         return counts
 
+    def _declared(self, blocks: Shards) -> Traits:
+        return self._traits._replace(least=sum(blocks.ask(_least, work=0)))
+
     def _row_loss(self, y: Vector, weights: Vector) -> PoissonLoss:
         return PoissonLoss(y, weights)
+
+
+def _least(block: Block) -> float:
+    least: float = block.loss.least()
+    return least

@@ -37,6 +37,11 @@ class IntervalLoss:
     def target(self) -> Vector:
         return self.rows.target
 
+    @property
+    def core(self) -> float:
+        """The size of residual beyond which the loss is linear."""
+        return self.rows.epsilon
+
     def about(self, target: Vector) -> IntervalLoss:
         """Return the same loss of other targets."""
         return IntervalLoss(target, self.rows.low, self.rows.high, self.rows.epsilon)

@@ -18,6 +18,8 @@ from ..blocks import TINY, Evaluation, Trial
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
 _NO_STEPS = np.empty(0)
+# The share of its distance from a limit that the estimate of a dual keeps in a step.
+_KEPT = 0.1
 
 
 class SmoothLoss(ABC):
@@ -48,6 +50,21 @@ class SmoothLoss(ABC):
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             value, slopes, curvature = self._derivatives(Z[:, 0])
         return Trial(slopes[:, None], slopes[:, None], curvature, value, 0.0, 0.0, slopes.size)
+
+    def rise(
+        self,
+        multipliers: Vector,
+        Z: Vector,
+        dZ: Vector,
+        slopes: Vector,
+        step: float,
+        sigma: float,
+        among: None,
+    ) -> tuple[float, None]:
+        """Return how much the slope along dZ has risen after ``step``. All rows add to it."""
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            change = self._derivatives(Z[:, 0] + step * dZ[:, 0])[1] - slopes[:, 0]
+        return dot(change, dZ[:, 0]), None
 
     def add_gradient(
         self, matrix: Matrix, choice: Vector, previous: Vector | None, out: Vector
@@ -141,6 +158,35 @@ class ClippedSquareLoss(SmoothLoss):
         bends = np.concatenate([bends[ins], -bends[outs]])
         return Pieces(slope, curvature, steps, np.zeros(steps.size), bends)
 
+    def first_estimates(self) -> Vector:
+        """Return values of u well within their limits."""
+        return np.zeros(self.y.size)
+
+    def widened(self, Z: Vector, width: float, estimates: Vector) -> Trial:
+        """Return the trial of the loss whose curved part is ``width`` times as wide.
+
+        A row's curvature is its mean from the u of ``estimates`` to its own. That is the
+        primal-dual Newton matrix of Chan, Golub and Mulet (SIAM Journal on Scientific Computing
+        20, 1999). Estimates of 0 give Huber's reweighted least squares.
+        """
+        residuals, weight = Z[:, 0] - self.y, self.scale * self.weight
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            wanted, own = residuals / width, np.clip(residuals, *self.limits)
+            u, secants = np.clip(wanted, *self.limits), np.ones(own.size)
+            np.divide(u - estimates, wanted - estimates, out=secants, where=u != wanted)
+            slopes, value = weight * u, dot(weight * own, residuals - own / 2)
+            gap = dot(weight * (own - u), residuals - (own + u) / 2)
+            change, curvature = (width - 1) * dot(slopes, u), secants * weight / width
+        return Trial(slopes[:, None], slopes[:, None], curvature, value, gap, change, u.size)
+
+    def next_estimates(self, trial: Trial, dZ: Vector, estimates: Vector) -> Vector:
+        """Return the u that the quadratic model foresees, kept away from their limits."""
+        change = trial.slopes[:, 0] + trial.curvature * dZ[:, 0]
+        foreseen = change / np.maximum(self.scale * self.weight, TINY)
+        low, high = ((1 - _KEPT) * limit + _KEPT * estimates for limit in self.limits)
+        kept: Vector = np.clip(np.clip(foreseen, low, high), *self.limits)
+        return kept
+
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         a = duals[:, 0] * scales
         return _less_rounding(a * (self.y + a / np.maximum(2 * self.scale * self.weight, TINY)))
@@ -148,6 +194,9 @@ class ClippedSquareLoss(SmoothLoss):
 
 class HuberLoss(ClippedSquareLoss):
     """Half the squared residual up to ``delta``, and linear beyond."""
+
+    # How far each target was beyond its present place, if any were moved in.
+    excess: Vector | None = None
 
     def __init__(self, y: Vector, weight: Vector, delta: float) -> None:
         super().__init__(y, weight)
@@ -164,6 +213,21 @@ class HuberLoss(ClippedSquareLoss):
     def about(self, target: Vector) -> HuberLoss:
         """Return the same loss of other targets."""
         return HuberLoss(target, self.weight, self.delta)
+
+    @property
+    def core(self) -> float:
+        """The size of residual beyond which the loss is linear."""
+        return self.delta
+
+    def clipped(self, limit: float) -> HuberLoss:
+        """Return the loss with its targets moved to within ``limit`` of its curved part at 0."""
+        loss = self.about(np.clip(self.y, -limit - self.delta, limit + self.delta))
+        loss.excess = self.y - loss.y
+        return loss
+
+    def beyond(self, residuals: Vector, limit: float) -> float:
+        """Return the loss that comes from the parts of ``score - target`` beyond ``limit``."""
+        return self.delta * dot(self.weight, np.maximum(np.abs(residuals) - limit, 0.0))
 
     def usage(self, duals: Vector) -> Vector:
         share: Vector = np.abs(duals[:, 0]) / np.maximum(self.delta * self.weight, TINY)
@@ -183,6 +247,9 @@ class SquaredHingeLoss(ClippedSquareLoss):
     def limits(self) -> tuple[Vector, Vector]:
         return self._low, self._high
 
+    def first_estimates(self) -> Vector:
+        return -self.y
+
     def usage(self, duals: Vector) -> Vector:
         return np.zeros(len(duals))
 
@@ -194,6 +261,10 @@ class PoissonLoss(SmoothLoss):
         means = np.exp(z, out=np.zeros(z.size), where=self.weight > 0)
         value = dot(self.weight, means - self.y * z)
         return value, self.weight * (means - self.y), self.weight * means
+
+    def least(self) -> float:
+        """Return the loss where every mean equals its count, rounded down."""
+        return self.dual_value(np.zeros((self.y.size, 1)), 1.0)
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):

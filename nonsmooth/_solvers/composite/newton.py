@@ -20,7 +20,7 @@ from ..._kernels.descent import descend_dense, find_violations
 from ..._kernels.select import first_root
 from ..._kernels.vectors import dot, move
 from ...protocols import Vector
-from ..linesearch.wolfe import DECREASE
+from .backtracking import backtrack
 from .newton_system import DENSE_CAP, cholesky, newton_direction
 from .problem import LinearProblem
 
@@ -41,7 +41,6 @@ _DAMPING = 1e-12
 # which the logistic loss keeps its curvature within a factor of e.
 _REACH = 1.0
 _MOST_ROUNDS = 50
-_BACKTRACKS = 40
 # Steps without any gain, before the duals are balanced on the support and before a stall.
 _SUPPORT_PROOF, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
@@ -56,20 +55,23 @@ def proximal_newton(problem: LinearProblem) -> Solver:
     run.spend()
     point = problem.form.point(x)
     problem.record(x, point.sums.value)
+    width = _first_width(problem, point, x)
+    point = point.widened(width) if problem.form.bends else point
     models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
     run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
+    promised = 0.0 if x.any() else -math.inf
 
     while True:
         g = point.duals.gradient + problem.l2 * x
         stage = path.stage(g, x)
-        value = point.sums.value + stage.value(x)
+        value = point.sums.smoothed + stage.value(x)
         violations = find_violations(g, x, stage.l1, models.units)
-        estimate = problem.prove(point.duals, x)
+        worst = float(violations.max())
+        estimate = problem.prove(point.duals, x, last_gain=-promised if worst > 0 else 0.0)
         yield
 
-        worst = float(violations.max())
-        waited = stall.update(worst, value, problem.gap)
-        if not worst > 0 and stage is problem.regularizer:
+        waited = stall.update(worst, value - problem.floor, problem.gap)
+        if not worst > 0 and stage is problem.regularizer and width == 1:
             waited = _PATIENCE
         if outcome := problem.stationary(point.duals, x, estimate) or _ending(
             problem, point, waited
@@ -77,40 +79,34 @@ def proximal_newton(problem: LinearProblem) -> Solver:
             return outcome
         p = models.step(point, x, g, value, stage.l1, violations)
         promised = dot(g, p) + dot(stage.l1, np.abs(x + p) - np.abs(x))
-        if not (found := _backtrack(problem, stage, point, x, p, value, promised)):
+        if not (found := backtrack(problem, stage, point, x, p, value, promised)):
+            problem.prove(point.duals, x)
             return gap_stays("Newton's method")
+        narrow = width > 1 and -promised <= point.sums.gap
         x, point = found
+        if narrow:  # The widening now costs more than is left to gain with it.
+            width = max(width * _STAGE, 1.0)
+            point = point.widened(width)
+            stall.forget_errors()
+
+
+def _first_width(problem: LinearProblem, point: NewtonPoint, x: Vector) -> float:
+    """Return by how much Huber's delta falls short of a typical residual.
+
+    With hardly a row on the curved part, steps would find such rows one at a time. So delta is
+    reached in stages, as by Madsen and Nielsen (SIAM Journal on Optimization 3, 1993).
+    """
+    form = problem.form
+    if form.delta == math.inf:
+        return 1.0
+    shortfall = (point.sums.value - form.far_loss(x)) / form.delta / form.delta
+    return shortfall if 1 / _STAGE < shortfall < math.inf else 1.0
 
 
 def _ending(problem: LinearProblem, point: NewtonPoint, waited: int) -> Outcome | None:
     if waited in (_SUPPORT_PROOF, _PATIENCE):
         problem.prove_on_support(point.duals)
     return gap_stays("Newton's method") if problem.run.certified or waited >= _PATIENCE else None
-
-
-def _backtrack(
-    problem: LinearProblem,
-    stage: Regularizer,
-    point: NewtonPoint,
-    x: Vector,
-    p: Vector,
-    value: float,
-    promised: float,
-) -> tuple[Vector, NewtonPoint] | None:
-    """Halve the step until it meets Armijo's condition."""
-    ray, step = point.along(p), 1.0
-    for _ in range(_BACKTRACKS):
-        problem.run.spend()
-        y = move(x, p, step)
-        new = ray.at(step, y)
-        problem.record(y, new.sums.value)
-        # Near the end the value is flat up to rounding, but the proof still needs the step.
-        if new.sums.value + stage.value(y) <= value + DECREASE * step * promised + 1e-14 * abs(
-            value
-        ):
-            return y, new
-        step /= 2
-    return None
 
 
 class _Continuation:
@@ -152,8 +148,9 @@ class _Models:
         sizes = problem.sizes
         self._whole_work = math.inf
         if sizes.dim <= DENSE_CAP:
-            self._whole_work = sizes.gram_work(sizes.n) + sizes.dim**3 / BLAS_SPEEDUP
-        self._whole = not problem.form.local or self._whole_work <= _CHEAP_HESSIAN * sizes.entries
+            self._whole_work = sizes.hessian_work() + sizes.dim**3 / BLAS_SPEEDUP
+        cheap = self._whole_work <= _CHEAP_HESSIAN * sizes.entries * sizes.K
+        self._whole = cheap or not problem.form.local
         self._dense = False
         self.units: Vector = 1 / np.sqrt(problem.column_squares)
 
@@ -163,6 +160,8 @@ class _Models:
         problem, form = self._problem, self._problem.form
         # A loss of margins loses its curvature as it falls to 0.
         curvature = 1.0 if form.regression else min(abs(value), 1.0)
+        if form.sizes.K == 1 and (form.bends or form.least != 0):  # Its value does not tell.
+            curvature = point.mean_curvature() or 1.0
         damping = _DAMPING * problem.column_squares * curvature
         if not problem.regularizer.has_l1:
             return newton_direction(problem.run, form, point, 1.0, problem.l2 + damping, g)

@@ -20,10 +20,14 @@ from ...protocols import Vector
 # The share of its terms that a bound gives up for rounding, which includes the drift of a
 # gradient that has been updated row by row.
 _ROUNDING = 2e-14
+# The share of a value that a gap can be trusted to reach.
+_RESOLVED = 20 * _ROUNDING
 # Balancing solves a dense system in the unpenalized coordinates, of at most this size.
 _MOST_FREE = 2000
 # It costs passes over the rows, so it waits until the gap may have shrunk by this factor.
 _WORTH_BALANCING = 100
+# With more free coordinates than this it costs more than a Newton step, and waits for the last.
+_FEW_FREE = 8
 # A risk of at most this share of the objective suggests separable data.
 _TRACE = 1e-2
 # Stationarity must rule out a gain within this many times the size of x.
@@ -55,6 +59,8 @@ class LinearProblem:
         # The best bound for the risk with its clipped targets back in their places.
         self.unclipped_bound = form.factor * form.least
         self._clipped = clipped
+        # The part of the risk that no fit can remove.
+        self.floor = form.least if form.least > -math.inf else 0.0
         run.prove(self.unclipped_bound)
 
     def values_at_starts(self) -> tuple[float, float]:
@@ -87,13 +93,25 @@ class LinearProblem:
     def set_zeros(self, tolerance: Tolerance, natural: float) -> None:
         """Tell the tolerance which values are 0, given the ``natural`` one at 0."""
         natural = abs(natural)
-        degree = 2 if self.form.smooth and self.form.regression else 1
-        # A penalty keeps the optimum above 0, however little.
-        shares = (0.0, _ZERO) if self.free.size < self.run.dim else (_ZERO, _NEAR_ZERO)
-        tolerance.zeros = natural * shares[0] ** degree, natural * shares[1] ** degree
+        # A penalty keeps the optimum of a loss that is never negative above 0, however little.
+        positive = self.free.size < self.run.dim and self.form.least >= 0
+        shares = (0.0, _ZERO) if positive else (_ZERO, _NEAR_ZERO)
+        tolerance.zeros = self._shrunk(natural, shares[0]), self._shrunk(natural, shares[1])
+
+    def _shrunk(self, value: float, share: float) -> float:
+        """Return what is left of a value when its residuals shrink to this share."""
+        form = self.form
+        if not (form.smooth and form.regression):
+            return share * value
+        # Beyond delta, a value is that of a residual of about value / delta.
+        size = max(value / form.factor / form.delta / form.delta / 2, 1.0)
+        return value * share * min(share * size, 1.0)
 
     def changeable(self) -> float:
-        """Return the best value, less what the far parts of outliers' residuals add to it."""
+        """Return the best value, less its floor and the far parts of outliers' residuals."""
+        run, least = self.run, self.form.factor * self.floor
+        if least:  # A bound's own rounding must stay within the tolerance.
+            return max(run.fun - least, _RESOLVED * abs(run.fun) / max(run.options.tol, _RESOLVED))
         if self._measured is not self.run.x:
             self._measured, self._far_loss = self.run.x, self.form.far_loss(self.run.x)
         return abs(self.run.fun) - self.form.factor * self._far_loss
@@ -111,6 +129,8 @@ class LinearProblem:
         """The gap at which the run ends, about."""
         run, factor = self.run, self.form.factor
         scale = max(abs(self.fun) - self._far_loss, _ROUNDING * abs(self.fun))
+        if self.floor:
+            scale = min(scale, self.changeable() / factor)
         return max(run.options.tol * scale, run.tolerance.zero(run.fun) / factor - abs(self.fun))
 
     @property
@@ -129,20 +149,24 @@ class LinearProblem:
         self.run.record(x, self.form.factor * value)
         return value
 
-    def prove(self, duals: Duals, x: Vector) -> float:
+    def prove(self, duals: Duals, x: Vector, *, last_gain: float = 0.0) -> float:
         """Tell the run what ``duals`` prove, after making them feasible.
 
         Return the dual estimate: what they would prove if the unpenalized part of x were right.
+        The ``last_gain`` of a Newton step shows whether that can be so.
         """
         v = duals.gradient
         bound, scale = self._bound(duals, v)
         estimate = bound + scale * dot(v[self.free], x[self.free])
         gap = abs(self.fun - estimate)
         near = gap <= self.tolerance
+        early = last_gain > math.sqrt(self.run.options.tol) * abs(self.fun - self.floor)
         if not self.free.size:
             self._prove(bound, duals, scale)
-        elif self.provable and (
-            near or _WORTH_BALANCING * gap <= min(self._last_balanced, abs(self.fun))
+        elif (
+            self.provable
+            and not (early and self.free.size > _FEW_FREE)
+            and (near or _WORTH_BALANCING * gap <= min(self._last_balanced, abs(self.fun)))
         ):
             self._last_balanced = gap
             self._prove_balanced(duals, x, self.free, both_ways=near)
@@ -165,7 +189,9 @@ class LinearProblem:
     ) -> None:
         """Make the slopes of the coordinates ``held``, which have no L2 weight, optimal for x."""
         l1 = self.l1[held]
-        for interior in (False, True) if both_ways and not self.form.smooth else (False,):
+        first = self.form.delta < math.inf  # Huber's duals on their limits have no room at all.
+        limited = first or not self.form.smooth
+        for interior in (first, not first) if both_ways and limited else (first,):
             if balanced := duals.balanced(held, -l1 * np.sign(x[held]), interior=interior):
                 v = balanced.gradient.copy()
                 rounding = dot(np.maximum(np.abs(v[held]) - l1, 0.0), np.abs(x[held]))
