@@ -2,12 +2,18 @@
 
 from ._affine import AbsAffine, MaxAffine
 from ._binary import BinaryHinge, Logistic, SquaredHinge
+from ._compose import compose
 from ._function import Function
-from ._multiclass import MulticlassHinge
+from ._largest import SumLargest
+from ._multiclass import MulticlassHinge, Multinomial
 from ._multilabel import MultilabelHinge
+from ._norms import GroupL2, LInf
 from ._penalties import L1, L2
+from ._quadratic import Linear, Quadratic
 from ._regression import EpsilonInsensitive, Huber, Pinball, Poisson, Squared
+from ._spectral import MaxEigenvalue, NuclearNorm
 from ._term import Term, as_term
+from ._variation import TotalVariation
 
 __all__ = [
     "L1",
@@ -16,17 +22,27 @@ __all__ = [
     "BinaryHinge",
     "EpsilonInsensitive",
     "Function",
+    "GroupL2",
     "Huber",
+    "LInf",
+    "Linear",
     "Logistic",
     "MaxAffine",
+    "MaxEigenvalue",
     "MulticlassHinge",
     "MultilabelHinge",
+    "Multinomial",
+    "NuclearNorm",
     "Pinball",
     "Poisson",
+    "Quadratic",
     "Squared",
     "SquaredHinge",
+    "SumLargest",
     "Term",
+    "TotalVariation",
     "as_term",
+    "compose",
 ]
 
 for _name in __all__:  # Pickles name them by this module.

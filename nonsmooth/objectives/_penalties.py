@@ -12,6 +12,7 @@ from .._core.regularizer import l1_slope
 from .._kernels.vectors import dot
 from ..protocols import Pieces, Split, SubdifferentialOracle, Vector
 from ._term import Mask, Term
+from ._ties import TiedOracle, near_zero
 
 _NONE = np.empty(0)
 
@@ -116,29 +117,38 @@ class L1(_Penalty):
     """
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
-        return _L1Oracle(self.lam, x)
+        return L1Oracle(self.lam, x)
 
     def split(self, dim: int) -> Split:
         return Split(np.zeros(dim), np.full(dim, self.lam), None)
 
 
-class _L1Oracle:
+class L1Oracle(TiedOracle[tuple[Mask, float]]):
+    """Only exact zeros are kinks, unless x is an image that has been rounded."""
+
     def __init__(self, lam: float | Vector, x: Vector) -> None:
-        self.lam, self.x = lam, x
+        self.lam, self.x, self.sizes = lam, x, None
 
     @cached_property
     def value(self) -> float:
         return float(np.sum(self.lam * np.abs(self.x)))
 
+    def _find_ties(self) -> tuple[Mask, float]:
+        return near_zero(np.abs(self.x), self.sizes, self.lam, self.value)
+
+    @property
+    def error(self) -> float:
+        return 0.0 if self.sizes is None else self._ties[1]
+
     def subgradient(self) -> Vector:
         return self.lam * np.sign(self.x)
 
     def argsup(self, p: Vector) -> Vector:
-        p = check_vector("p", p, self.x.size, finite=False)
-        return l1_slope(self.lam, self.x, p)
+        x = self.x if self.sizes is None else np.where(self._ties[0], 0.0, self.x)
+        return l1_slope(self.lam, x, self._direction(p))
 
     def along(self, p: Vector) -> _L1Ray:
-        return _L1Ray(self.lam, self.x, check_vector("p", p, self.x.size, finite=False))
+        return _L1Ray(self.lam, self.x, self._direction(p))
 
 
 class _L1Ray:
@@ -146,7 +156,7 @@ class _L1Ray:
         self.lam, self.x, self.p = lam, x, p
 
     def at(self, step: float, x: Vector) -> SubdifferentialOracle:
-        return _L1Oracle(self.lam, x)
+        return L1Oracle(self.lam, x)
 
     def pieces(self, start: float, stop: float) -> Pieces:
         rates = self.lam * np.abs(self.p)

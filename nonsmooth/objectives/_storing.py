@@ -16,6 +16,9 @@ _PRIVATE = {"_layout", "_outputs", "_given", "_matrix", "_b"}
 class Stored:
     """An argument is the attribute of its name, unless `_data` has it."""
 
+    # The further attributes that a class derives from its arguments.
+    _derived: frozenset[str] = frozenset()
+
     def _data(self) -> dict[str, Any] | None:
         """Return the arguments that are not attributes, or None if they are not here."""
         return {}
@@ -39,13 +42,19 @@ class Stored:
         vars(self).update(attributes)
 
 
+def user_state(term: Stored) -> Any:
+    """Return the state of a term that is stored as a call: the attributes a user added, if any."""
+    names = sorted(vars(term).keys() - _DERIVED - term._derived)
+    return (_FORMAT, None, {name: vars(term)[name] for name in names}) if names else None
+
+
 def _shipped_class(term: Stored) -> Any:
     """Return the class of ours that takes the term's arguments. A user's may derive from it."""
     ours = (kind for kind in type(term).__mro__ if kind.__module__ == __package__)
     return next((kind for kind in ours if not inspect.isabstract(kind)), None)
 
 
-def _split(kind: type, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split(kind: Any, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     arguments = {name: values[name] for name in inspect.signature(kind).parameters}
-    others = values.keys() - arguments.keys() - _DERIVED - _PRIVATE
+    others = values.keys() - arguments.keys() - _DERIVED - _PRIVATE - kind._derived
     return arguments, {name: values[name] for name in sorted(others)}

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .._composite.pieces import add_pieces
 from ..protocols import Pieces, Ray, SubdifferentialOracle, Vector
+from ._ties import widened
 
 
 class SumOracle:
@@ -27,24 +28,29 @@ class SumOracle:
         return float(sum(w * e for w, e in zip(self._weights, errors, strict=True)))
 
     def subgradient(self) -> Vector:
-        return self._total([oracle.subgradient() for oracle in self._oracles])
+        return self._total(oracle.subgradient() for oracle in self._oracles)
 
     def argsup(self, p: Vector) -> Vector:
-        return self._total([oracle.argsup(p) for oracle in self._oracles])
+        return self._total(oracle.argsup(p) for oracle in self._oracles)
 
     def along(self, p: Vector) -> Ray:
         rays = [o.along(p) if hasattr(o, "along") else None for o in self._oracles]
         kind = _PiecewiseSumRay if all(hasattr(ray, "pieces") for ray in rays) else _SumRay
         return kind(self._weights, self._terms, rays)
 
-    def _total(self, parts: list[Vector]) -> Vector:
+    def widened(self, sizes: Vector) -> SumOracle:
+        return SumOracle(self._weights, self._terms, [widened(o, sizes) for o in self._oracles])
+
+    def _total(self, parts: Iterator[Vector]) -> Vector:
         # Every term returns an array of its own, so these can be overwritten.
-        for weight, part in zip(self._weights, parts, strict=True):
+        total = next(parts)
+        if self._weights[0] != 1:
+            total *= self._weights[0]
+        for weight, part in zip(self._weights[1:], parts, strict=True):
             if weight != 1:
                 part *= weight
-        for part in parts[1:]:
-            parts[0] += part
-        return parts[0]
+            total += part
+        return total
 
 
 class _SumRay:

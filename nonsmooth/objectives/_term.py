@@ -6,8 +6,9 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +17,23 @@ from .._composite.contract import DualForm
 from .._core.checks import check_count, check_vector
 from ..protocols import Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
+from ._level import Level
+from ._sizes import check_room
 from ._storing import Stored
 from ._sum_oracle import SumOracle
 
 Mask = NDArray[np.bool_]
 
+# The memory of one entry in the list of a sum's parts, in float64.
+_NUMBERS_PER_PART = 12
+# The repr of a longer sum shows only its ends.
+_MOST_SHOWN = 8
+
 
 class Term(Stored, ABC):
     """An objective with the operators ``+`` and ``*``, and the type of every term and sum.
 
+    For a convex term, ``term <= number`` is a constraint.
     See `nonsmooth.Objective` for the attributes. To make one of your own, use `as_term`.
 
     Examples
@@ -49,8 +58,18 @@ class Term(Stored, ABC):
 
     def at(self, x: Vector) -> SubdifferentialOracle:
         """Return the oracle at ``x``, shape (dim,)."""
+        x = check_vector("x", x, self.dim, finite=False)
+        self._check_dim(x.size)
         # Oracles work lazily, so they need an x that the caller cannot change afterwards.
-        return self._at(check_vector("x", x, self.dim, finite=False).copy())
+        return self._at(x.copy())
+
+    @property
+    def _least_dim(self) -> int:
+        """The length of the shortest x that a term without a ``dim`` takes."""
+        return 0
+
+    def _check_dim(self, dim: int) -> None:
+        """Refuse a length below `_least_dim`, in the name of the argument that needs more."""
 
     @abstractmethod
     def _at(self, x: Vector) -> SubdifferentialOracle:
@@ -72,9 +91,9 @@ class Term(Stored, ABC):
         return [(1.0, self)]
 
     def __add__(self, other: Objective) -> Term:
-        if not isinstance(other, Objective):
+        if not isinstance(other, (Term, Objective)):  # The first test is much the faster.
             return NotImplemented
-        return Sum([*self._parts(), *as_term(other)._parts()])
+        return Sum([(1.0, self), (1.0, as_term(other))], linked=True)
 
     def __radd__(self, other: Objective | int) -> Term:
         if isinstance(other, int) and other == 0:  # The start of the built-in sum.
@@ -86,35 +105,87 @@ class Term(Stored, ABC):
             return NotImplemented
         if not 0 < factor < math.inf:
             raise ValueError(f"a term's factor must be positive and finite, got {factor!r}")
-        return Sum([(float(factor) * weight, term) for weight, term in self._parts()])
+        return Sum([(float(factor), self)], linked=True)
 
     __rmul__ = __mul__
 
+    def __le__(self, limit: float) -> Level:
+        return Level(self, limit)
+
+    def __ge__(self, limit: float) -> NoReturn:
+        raise TypeError(
+            "term >= limit is not a convex constraint: only term <= limit is supported. "
+            "For a lower limit on a linear function, use scipy's LinearConstraint"
+        )
+
 
 class Sum(Term):
-    """Terms with positive weights."""
+    """Terms with positive weights.
 
-    def __init__(self, parts: Sequence[tuple[float, Term]]) -> None:
-        self.parts = list(parts)
+    ``+`` and ``*`` only link their operands, in constant time. `parts` lists them on first use.
+    """
+
+    def __init__(self, parts: Sequence[tuple[float, Term]], *, linked: bool = False) -> None:
+        # One attribute, so that another thread sees both or neither of a list and its flag.
+        self._operands = list(parts), linked
         terms = [term for _, term in parts]
         dims = {term.dim for term in terms if term.dim is not None}
         if len(dims) > 1:
             raise ValueError(f"the terms of a sum disagree on dim, the size of x: {sorted(dims)}")
         self.dim = dims.pop() if dims else None
         masks = [term.unpenalized for term in terms if term.unpenalized is not None]
-        if any(not np.array_equal(mask, masks[0]) for mask in masks[1:]):
+        if any(mask is not masks[0] and not np.array_equal(mask, masks[0]) for mask in masks[1:]):
             raise ValueError("the terms of a sum disagree on unpenalized, the intercepts in x")
         self.unpenalized = masks[0] if masks else None
         self.convex = all(term.convex for term in terms)
         self.exact_argsup = all(term.exact_argsup for term in terms)
         known = {term.smooth for term in terms}
         self.smooth = False if False in known else None if None in known else True
-        self._weights = [weight for weight, _ in parts]
-        self._acting = [t._sparing(masks[0]) for t in terms] if masks and masks[0].any() else terms
+        self._count: int = sum(term._count if isinstance(term, Sum) else 1 for term in terms)
+        check_room("the sum", _NUMBERS_PER_PART * self._count)
+        neediest = max(terms, key=lambda term: term._least_dim)
+        self._neediest: Term = neediest._neediest if isinstance(neediest, Sum) else neediest
+        if self.dim is not None:
+            self._check_dim(self.dim)
+
+    @property
+    def parts(self) -> list[tuple[float, Term]]:
+        """The weights and the terms."""
+        parts, linked = self._operands
+        if linked:
+            pending, parts = parts[::-1], []
+            while pending:
+                factor, term = pending.pop()
+                inner, linked = term._operands if isinstance(term, Sum) else ([(1.0, term)], False)
+                scaled = [(factor * weight, part) for weight, part in inner]
+                if linked:
+                    pending += reversed(scaled)
+                else:
+                    parts += scaled
+            self._operands = parts, False
+        return parts
+
+    @cached_property
+    def _weights(self) -> list[float]:
+        return [weight for weight, _ in self.parts]
+
+    @cached_property
+    def _acting(self) -> list[Term]:
+        mask = self.unpenalized
+        if mask is None or not mask.any():
+            return [term for _, term in self.parts]
+        return [term._sparing(mask) for _, term in self.parts]
 
     @property
     def _shipped(self) -> bool:
         return all(term._shipped for _, term in self.parts)
+
+    @property
+    def _least_dim(self) -> int:
+        return self._neediest._least_dim
+
+    def _check_dim(self, dim: int) -> None:
+        self._neediest._check_dim(dim)
 
     def _parts(self) -> Sequence[tuple[float, Term]]:
         return self.parts
@@ -123,13 +194,17 @@ class Sum(Term):
         return SumOracle(self._weights, self._acting, [term._at(x) for term in self._acting])
 
     def _dual_form(self, factor: float = 1.0) -> DualForm | None:
-        (weight, term), *others = self.parts
-        return None if others else term._dual_form(factor * weight)
+        weight, term = self.parts[0]
+        return None if len(self.parts) > 1 else term._dual_form(factor * weight)
 
     def split(self, dim: int) -> Split:
         l2, l1 = np.zeros(dim), np.zeros(dim)
         risks = []
+        self._check_dim(dim)
         for weight, term in zip(self._weights, self._acting, strict=True):
+            if type(term).split is Term.split:  # It is all risk: spare it two vectors of zeros.
+                risks.append((weight, term))
+                continue
             part = term.split(dim)
             for total, weights in ((l2, part.l2), (l1, part.l1)):
                 if weights.any():
@@ -145,8 +220,17 @@ class Sum(Term):
             return operator.mul, self.parts[0]
         return sum, ([term if weight == 1 else weight * term for weight, term in self.parts],)
 
+    def __setstate__(self, state: Any) -> None:
+        Sum.__init__(self, state["parts"])  # Only format 1 stored a sum's attributes.
+
     def __repr__(self) -> str:
-        return " + ".join(repr(t) if w == 1 else f"{w:g} * {t!r}" for w, t in self.parts)
+        def show(parts: Sequence[tuple[float, Term]]) -> str:
+            return " + ".join(repr(t) if w == 1 else f"{w:g} * {t!r}" for w, t in parts)
+
+        parts = self.parts
+        if len(parts) <= _MOST_SHOWN:
+            return show(parts)
+        return f"{show(parts[:3])} + ... {len(parts) - 5} more terms ... + {show(parts[-2:])}"
 
 
 class _Foreign(Term):
