@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
 
 import nonsmooth
 from nonsmooth import History, Phase, Status, minimize, objectives
@@ -34,10 +36,7 @@ def stored(value):
 @fixtures
 def test_old_terms_give_the_same_values(path):
     found = pickle.loads(path.read_bytes())["terms"]
-    assert {type(term).__name__ for term, *_ in found} >= set(objectives.__all__) - {
-        "Term",
-        "as_term",
-    }
+    assert len(found) >= len(terms())
     for old, text, x, value, g in found:
         for term in (old, stored(old)):
             assert repr(term) == text
@@ -66,10 +65,53 @@ def test_old_pickles_open_before_the_package_is_imported(path):
     )
 
 
+def later_terms():
+    """Return the terms that release 0.1.0 did not have."""
+    o, X, y = objectives, np.cos(np.arange(12.0)).reshape(4, 3), np.array([0, 2, 1, 2])
+    extras = {"sample_weight": [1, 2, 0, 1], "fit_intercept": True}
+    return [
+        o.Huber(X, y, delta=0.5, **extras),
+        o.SquaredHinge(X, y > 0, **extras),
+        o.Multinomial(X, y, classes=[2, 1, 0, 3], **extras),
+        o.Poisson(X, y, **extras),
+        o.GroupL2(2),
+        o.GroupL2([1, 2, 3], [[2, 0], [], [1]]),
+        o.GroupL2(1, np.array([[0, 1], [1, 2]])),
+        o.LInf(2),
+        o.SumLargest(1.5),
+        o.TotalVariation(2, 5, order=2),
+        o.TotalVariation(2, (2, 3), isotropic=True),
+        o.NuclearNorm(2, (2, 3)),
+        o.MaxEigenvalue(2),
+        o.Linear(y),
+        o.Quadratic(X.T @ X, X[0]),
+        o.Quadratic(sp.csc_matrix(X.T @ X)),
+        *(
+            o.compose(o.LInf(1) + L2(1), form(X), y)
+            for form in (np.asarray, sp.coo_array, aslinearoperator)
+        ),
+        o.Huber(X, y, **extras) + o.LInf(1) + 2 * o.GroupL2(1),
+    ]
+
+
+def test_every_public_term_is_covered():
+    names = {repr(term).partition("(")[0] for term in [*terms(), *later_terms()]}
+    assert names >= set(objectives.__all__) - {"Term", "as_term", "from_prox"}
+
+
+def test_only_arguments_are_stored_even_after_use():
+    for term in later_terms()[:-1]:
+        term.at(np.ones(term.dim or 3)).argsup(np.ones(term.dim or 3))
+        term.note = "mine"
+        assert term.__reduce_ex__(4)[2][2] == {"note": "mine"} and stored(term).note == "mine"
+    assert stored(L1(1.0) <= 2).limit == 2
+
+
 def test_terms_are_stored_by_public_names_and_come_back_exactly():
-    for term in terms():
+    for term in [*terms(), *later_terms()]:
         x = np.linspace(-1, 2, term.dim or 3)
         for twin in (stored(term), copy.copy(term), copy.deepcopy(term)):
+            assert repr(twin) == repr(term)
             assert type(twin) is type(term) and twin.at(x).value == term.at(x).value
             assert_array_equal(twin.at(x).subgradient(), term.at(x).subgradient())
 

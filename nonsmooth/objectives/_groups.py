@@ -41,7 +41,8 @@ def _flatten(groups: Any) -> tuple[NDArray[Any], Indices]:
     check_room("groups", 6 * sum(lengths))
     try:
         if groups and all(isinstance(group, np.ndarray) for group in groups):
-            flat = np.concatenate(groups)
+            # A mask among the groups must not pass for the indices 0 and 1.
+            flat = np.concatenate([group for group in groups if group.dtype == bool] or groups)
         else:
             flat = np.array(list(chain.from_iterable(groups)))
     except ValueError as error:

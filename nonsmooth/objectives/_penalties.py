@@ -131,7 +131,9 @@ class L1Oracle(TiedOracle[tuple[Mask, float]]):
 
     @cached_property
     def value(self) -> float:
-        return float(np.sum(self.lam * np.abs(self.x)))
+        if isinstance(self.lam, float):
+            return float(np.sum(self.lam * np.abs(self.x)))
+        return dot(self.lam, np.abs(self.x))
 
     def _find_ties(self) -> tuple[Mask, float]:
         return near_zero(np.abs(self.x), self.sizes, self.lam, self.value)

@@ -87,9 +87,6 @@ class Term(Stored, ABC):
         """Return the dual form of ``factor`` times the term, if it is a single linear model."""
         return None
 
-    def _parts(self) -> Sequence[tuple[float, Term]]:
-        return [(1.0, self)]
-
     def __add__(self, other: Objective) -> Term:
         if not isinstance(other, (Term, Objective)):  # The first test is much the faster.
             return NotImplemented
@@ -186,9 +183,6 @@ class Sum(Term):
 
     def _check_dim(self, dim: int) -> None:
         self._neediest._check_dim(dim)
-
-    def _parts(self) -> Sequence[tuple[float, Term]]:
-        return self.parts
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
         return SumOracle(self._weights, self._acting, [term._at(x) for term in self._acting])
