@@ -21,6 +21,8 @@ from ._sizes import check_room
 _ASYMMETRY = 1e-7
 # The rounding of each scaled entry, which moves an eigenvalue once for every entry in a row.
 _ROUNDING = 100 * float(np.finfo(float).eps)
+# Up to so many rows, the overhead of sparse operations exceeds the work of dense ones.
+_FEW_ROWS = 100
 # A sparse matrix is factored if that takes about a second at most, and so many numbers.
 _BAND_WORK, _SPARSE_WORK, _ENTRIES = 2e10, 2e9, 5e7
 # Otherwise so many Lanczos steps look for an eigenvalue below about -1e-4 times the largest.
@@ -32,6 +34,8 @@ _INDEFINITE = "P must be positive semidefinite, but "
 def symmetric_semidefinite(P: Any) -> Any:
     """Return the symmetric part of a finite square ndarray or ``csr_array``, or refuse it."""
     sparse = sp.issparse(P)
+    if sparse and P.shape[0] <= _FEW_ROWS:
+        return sp.csr_array(symmetric_semidefinite(P.toarray()))
     check_room("P", 8 * P.nnz if sparse else 4 * P.size)
     diagonal = P.diagonal()
     if diagonal.min() < 0:

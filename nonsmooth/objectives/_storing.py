@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from functools import cache
 from typing import Any
 
 from .._migration import upgrade_term
@@ -54,7 +55,12 @@ def _shipped_class(term: Stored) -> Any:
     return next((kind for kind in ours if not inspect.isabstract(kind)), None)
 
 
+@cache
+def _parameters(kind: type) -> tuple[str, ...]:
+    return tuple(inspect.signature(kind).parameters)
+
+
 def _split(kind: Any, values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    arguments = {name: values[name] for name in inspect.signature(kind).parameters}
+    arguments = {name: values[name] for name in _parameters(kind)}
     others = values.keys() - arguments.keys() - _DERIVED - _PRIVATE - kind._derived
     return arguments, {name: values[name] for name in sorted(others)}

@@ -132,8 +132,10 @@ def gram(n):
 
 
 @pytest.mark.parametrize("spread", [0, 30])
-@pytest.mark.parametrize("way", ["dense", "band", "sparse", "lanczos"])
+@pytest.mark.parametrize("way", ["dense", "small", "band", "sparse", "lanczos"])
 def test_semidefiniteness_is_judged_in_any_units(way, spread, monkeypatch):
+    if way != "small":
+        monkeypatch.setattr(_semidefinite, "_FEW_ROWS", 0)
     if way in ("sparse", "lanczos"):
         monkeypatch.setattr(_semidefinite, "_BAND_WORK", 0)
     if way == "lanczos":
@@ -157,7 +159,8 @@ def test_semidefiniteness_is_judged_in_any_units(way, spread, monkeypatch):
 
 
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
-def test_small_entries_do_not_hide_beside_large_ones(form):
+def test_small_entries_do_not_hide_beside_large_ones(form, monkeypatch):
+    monkeypatch.setattr(_semidefinite, "_FEW_ROWS", 0)
     for P in ([[1e20, 0], [0, -1e-20]], [[1e20, 1e-20], [1e-20, 0]], [[0, 1e90], [1e90, 0]]):
         with pytest.raises(ValueError, match="positive semidefinite"):
             Quadratic(form(P))
