@@ -15,13 +15,13 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from nonsmooth import minimize, objectives
 
-CLASSES = ["BinaryHinge", "Logistic", "MulticlassHinge", "MultilabelHinge"]
-ROBUST = ["Pinball", "EpsilonInsensitive", "AbsAffine"]
-SHIPPED = [*CLASSES, *ROBUST, "Squared", "MaxAffine"]
+_CLASSIFIERS = ["BinaryHinge", "Logistic", "MulticlassHinge", "MultilabelHinge"]
+_ABSOLUTE = ["Pinball", "EpsilonInsensitive", "AbsAffine"]
+CLASSES, ROBUST = [*_CLASSIFIERS, "SquaredHinge", "Multinomial"], [*_ABSOLUTE, "Huber"]
 # The losses behind each way in that is not a shipped term.
 _USERS = ["Pinball", "MaxAffine", "Squared", "BinaryHinge", "Logistic"]
 BEHIND = {
@@ -30,8 +30,10 @@ BEHIND = {
     "oracle": _USERS,
     "estimator": ["Pinball", "BinaryHinge", "Logistic", "MulticlassHinge"],
 }
-WAYS = [*SHIPPED, *BEHIND]
-_QUANTILE, _EPSILON, _OUTPUTS = 0.7, 0.25, 3
+# A way's place in the list seeds its problems.
+WAYS = [*_CLASSIFIERS, *_ABSOLUTE, "Squared", "MaxAffine", *BEHIND]
+WAYS += ["Huber", "SquaredHinge", "Multinomial", "Poisson"]
+_QUANTILE, _EPSILON, _DELTA, _OUTPUTS = 0.7, 0.25, 0.25, 3
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Fit:
         y, z, n = self.y, Z[:, 0], len(Z)
         if self.K > 1:
             true = y if y.ndim == 2 else y[:, None] == np.arange(self.K)
+            if self.loss == "Multinomial":
+                return (logsumexp(Z, axis=1) - Z[true]).mean(), np.zeros_like(Z)
             lead = np.where(true, -np.inf, Z).max(axis=1) - np.where(true, Z, np.inf).min(axis=1)
             return np.maximum(0, 1 + lead).mean(), np.zeros_like(Z)
         r = z - y
@@ -88,6 +92,11 @@ class Fit:
             return abs(r[top]), side * (np.arange(n) == top)
         if self.loss == "Logistic":
             return np.logaddexp(0, -y * z).mean(), -y * expit(-y * z) / n
+        if self.loss == "Poisson":
+            return (np.exp(z) - y * z).mean(), (np.exp(z) - y) / n
+        if self.loss in ("Huber", "SquaredHinge"):
+            u = np.clip(r, -_DELTA, _DELTA) if self.loss == "Huber" else 2 * r * (y * r < 0)
+            return u @ (r - u / (2 if self.loss == "Huber" else 4)) / n, u / n
         if self.loss == "EpsilonInsensitive":
             return np.maximum(np.abs(r) - _EPSILON, 0).mean(), side * (np.abs(r) > _EPSILON) / n
         slopes = {
@@ -106,7 +115,7 @@ def _on_grid(values: np.ndarray) -> np.ndarray:
 @cache
 def original(loss: str, seed: int, penalized: bool, outliers: bool) -> tuple[Fit, float]:
     """Return a fit in tame units, and its value at Clarabel's solution."""
-    rng = np.random.default_rng([seed, SHIPPED.index(loss)])
+    rng = np.random.default_rng([seed, WAYS.index(loss)])
     n, d = int(rng.integers(12, 40)), int(rng.integers(1, 5))
     X = _on_grid(rng.normal(size=(n, d)))
     scores = X @ rng.normal(size=(d, _OUTPUTS)) + rng.normal(size=(n, _OUTPUTS))
@@ -114,7 +123,10 @@ def original(loss: str, seed: int, penalized: bool, outliers: bool) -> tuple[Fit
     if loss in CLASSES:
         scores[:6] = np.vstack([np.eye(3) - 0.5, 0.5 - np.eye(3)])  # Every class occurs.
         labels = {"MulticlassHinge": scores.argmax(axis=1), "MultilabelHinge": scores > 0}
+        labels["Multinomial"] = labels["MulticlassHinge"]
         y = labels.get(loss, np.where(scores[:, 0] > 0, 1.0, -1.0))
+    if loss == "Poisson":
+        y = rng.poisson(np.exp(1 + y / 2)).astype(float)
     if outliers:
         X[0], y[0] = 0, rng.choice([-32, 32])
     lams = np.outer(np.eye(2)[rng.integers(2)], np.full(d, penalized * 10 ** rng.uniform(-3, -1)))
@@ -128,7 +140,9 @@ def _clarabel(fit: Fit) -> np.ndarray:
     W, y, (l2, l1) = cp.Variable((fit.X.shape[1] + 1, fit.K)), fit.y, fit.weights()
     Z, x = fit.A @ W, cp.vec(W, order="C")
     z = Z[:, 0]
-    if fit.K > 1:
+    if fit.loss == "Multinomial":
+        risk = cp.mean(cp.log_sum_exp(Z, axis=1) - Z[np.arange(len(y)), y])
+    elif fit.K > 1:
         true = y if y.ndim == 2 else y[:, None] == np.arange(fit.K)
         pairs = [(t, k) for t in range(fit.K) for k in range(fit.K) if t != k]
         leads = [cp.multiply(true[:, t] & ~true[:, k], 1 + Z[:, k] - Z[:, t]) for t, k in pairs]
@@ -141,6 +155,9 @@ def _clarabel(fit: Fit) -> np.ndarray:
             "EpsilonInsensitive": lambda: cp.mean(cp.pos(cp.abs(z - y) - _EPSILON)),
             "AbsAffine": lambda: cp.norm1(z - y),
             "Squared": lambda: cp.sum_squares(z - y) / (2 * len(y)),
+            "Huber": lambda: cp.mean(cp.huber(z - y, _DELTA)) / 2,
+            "SquaredHinge": lambda: cp.mean(cp.square(cp.pos(1 - cp.multiply(y, z)))),
+            "Poisson": lambda: cp.mean(cp.exp(z) - cp.multiply(y, z)),
             "MaxAffine": lambda: cp.norm_inf(z - y),
         }[fit.loss]()
     problem = cp.Problem(cp.Minimize(risk + l2 @ cp.square(x) / 2 + l1 @ cp.abs(x)))
@@ -202,7 +219,7 @@ def losses_for(way: str, change: str, method: str) -> list[str]:
     if change == "outlier":
         return [loss for loss in losses if loss in ROBUST]
     if change == "target shift" or (change == "variable shift" and BEHIND.get(way) != _USERS):
-        return [loss for loss in losses if loss not in CLASSES]
+        return [loss for loss in losses if loss not in [*CLASSES, "Poisson"]]
     refused = change == "bounds" and (method != "auto" or way == "estimator")
     return [] if refused else losses
 
@@ -232,7 +249,8 @@ def changed(fit: Fit, way: str, change: str, rng: np.random.Generator, severity:
     if change == "target shift":
         return _shifted(fit, sizes(9, dim) * np.eye(dim)[-1], by_targets=True)
     if change == "start":
-        return replace(fit, start=sizes(14, dim))
+        # Further out an exponential overflows, and a start must have a finite value.
+        return replace(fit, start=sizes(1.8 if fit.loss == "Poisson" else 14, dim))
     if change == "outlier":
         return _with_outlier(fit, round(10 ** (12 * severity)))
     if change == "duplicates":
@@ -248,6 +266,7 @@ def _term(fit: Fit) -> Any:
         loss = kind(A, -fit.y)
     else:
         keywords = {"Pinball": {"quantile": _QUANTILE}, "EpsilonInsensitive": {"epsilon": _EPSILON}}
+        keywords["Huber"] = {"delta": _DELTA}
         loss = kind(fit.X, fit.y, fit_intercept=True, **keywords.get(fit.loss, {}))
     penalties = zip((objectives.L2, objectives.L1), fit.weights(), strict=True)
     return fit.factor * sum((term(lam) for term, lam in penalties if lam.any()), loss)
@@ -326,14 +345,14 @@ def trial(way: str, change: str, method: str, seed: int, severity: float) -> Ver
     other = changed(fit, way, change, rng, severity)
     result = solve(other, way, method)
     rounding = 1e-13 * other.constant
-    error = (fit.evaluate(other.back(result.x))[0] - optimum) / optimum
-    close = error <= 2e-6 + rounding / optimum
+    error = (fit.evaluate(other.back(result.x))[0] - optimum) / abs(optimum)
+    close = error <= 2e-6 + rounding / abs(optimum)
     bound = result.lower_bound / other.factor / other.rows - other.constant
     return Verdict(
         loss,
         error,
         bool(result.success and close),
         bool(result.success and not close),
-        bool(bound > optimum * (1 + 1e-12) + rounding),
+        bool(bound > optimum + 1e-12 * abs(optimum) + rounding),
         result.message,
     )

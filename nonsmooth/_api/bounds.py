@@ -1,4 +1,4 @@
-"""Bounds in scipy's forms, and the refusal of other constraints."""
+"""Bounds in scipy's forms."""
 
 from __future__ import annotations
 
@@ -40,13 +40,4 @@ def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
     return (
         [-np.inf if low is None else np.squeeze(low) for low, _ in pairs],
         [np.inf if high is None else np.squeeze(high) for _, high in pairs],
-    )
-
-
-def refuse_constraints(constraints: Any) -> None:
-    if constraints is None or (isinstance(constraints, (tuple, list, dict)) and not constraints):
-        return
-    raise ValueError(
-        "constraints are not supported, only bounds. Write c(x) <= 0 as the exact penalty "
-        "rho * max(0, c(x)): the recipe is in docs/methods.md."
     )

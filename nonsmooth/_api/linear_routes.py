@@ -28,7 +28,7 @@ _WIDE_CONDITION = 100
 def applies(run: Run) -> bool:
     """Tell whether the objective is a linear model, with no bounds that are known to matter."""
     inside = run.bounds is None or ((run.bounds[0] < run.x) & (run.x < run.bounds[1])).all()
-    return bool(inside) and dual_form(run) is not None
+    return bool(inside) and not run.constraints and dual_form(run) is not None
 
 
 def prepare(run: Run) -> None:

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 from .._core.checks import check_choice
 from .._core.options import QUASI_NEWTON
 from .._core.run import Run, Solver
-from . import linear_routes, routes
+from . import composite_routes, linear_routes, routes
 
 
 class Method(NamedTuple):
@@ -22,19 +22,22 @@ class Method(NamedTuple):
     options: tuple[str, ...]
     lacks: Callable[[Run], str | None] = lambda run: None
     takes_bounds: bool = False
+    takes_constraints: bool = False
 
 
+_ANY: dict[str, Any] = {"takes_bounds": True, "takes_constraints": True}
 METHODS: dict[str, Method] = {
-    "auto": Method(routes.auto, QUASI_NEWTON, takes_bounds=True),
-    "subbfgs": Method(partial(routes.quasi_newton, "subbfgs"), QUASI_NEWTON, routes.dense_lacks),
-    "sublbfgs": Method(partial(routes.quasi_newton, "sublbfgs"), QUASI_NEWTON),
+    "auto": Method(routes.auto, QUASI_NEWTON, **_ANY),
+    "subbfgs": Method(partial(routes.quasi_newton, "subbfgs"), QUASI_NEWTON, routes.dense_lacks, **_ANY),
+    "sublbfgs": Method(partial(routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, **_ANY),
     "subgd": Method(partial(routes.quasi_newton, "subgd"), QUASI_NEWTON),
     "bmrm": Method(partial(routes.cutting_planes, "bmrm"), (), routes.bmrm_lacks),
     "ls-bmrm": Method(partial(routes.cutting_planes, "ls-bmrm"), (), routes.bmrm_lacks),
     "bundle": Method(routes.proximal_bundle, (), takes_bounds=True),
     "owlqn": Method(routes.orthant_wise, (*QUASI_NEWTON, "direction"), routes.owlqn_lacks),
     "sdca": Method(linear_routes.sdca, (), linear_routes.sdca_lacks),
-    "alm": Method(linear_routes.alm, (), linear_routes.alm_lacks),
+    "alm": Method(routes.alm, (), routes.alm_lacks, **_ANY),
+    "ipm": Method(partial(composite_routes.solve, method="ipm"), (), composite_routes.ipm_lacks, **_ANY),
     "newton": Method(linear_routes.newton, (), linear_routes.newton_lacks),
 }
 ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
@@ -55,10 +58,12 @@ def require_applicable(name: str, run: Run) -> None:
         others = [repr(other) for other in METHODS if not _lacks(other, run)]
         advice = f" Methods that can run: {', '.join(others)}." if others else ""
         raise ValueError(f"method {name!r} {reason}.{advice}")
+    finishes = METHODS[name].takes_constraints and run.options.finish
+    run.starts_anywhere = finishes and not linear_routes.applies(run) and composite_routes.applies(run)
     unused = name == "auto" and run.options.line_search != "auto" and run.options.finish
-    if unused and linear_routes.applies(run):
+    if unused and (linear_routes.applies(run) or composite_routes.applies(run)):
         warnings.warn(
-            "On a linear model, method 'auto' takes dual or Newton steps, which have no use for "
+            "On a sum of shipped terms, method 'auto' takes dual or Newton steps, which have no use for "
             "the option line_search. Pass method='sublbfgs' to use it.",
             OptimizeWarning,
             stacklevel=3,
@@ -68,4 +73,6 @@ def require_applicable(name: str, run: Run) -> None:
 def _lacks(name: str, run: Run) -> str | None:
     if run.bounds is not None and not METHODS[name].takes_bounds:
         return "cannot honour bounds"
+    if run.constraints and not METHODS[name].takes_constraints:
+        return "cannot honour constraints"
     return METHODS[name].lacks(run)

@@ -19,7 +19,8 @@ from ..objectives import as_term
 from ..objectives._function import Function
 from ..objectives._term import Term
 from ..protocols import Objective, Vector
-from .bounds import parse_bounds, refuse_constraints
+from .bounds import parse_bounds
+from .constraints import as_list, dim_of, parse_constraints
 from .methods import METHODS, method_name, require_applicable
 
 
@@ -88,13 +89,15 @@ def minimize(
     settings = parse_options(options, tol, name, METHODS[name].options)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")
-    refuse_constraints(constraints)
     objective = _as_objective(fun, args, jac)
-    start = _start(x0, objective.dim)
+    given = as_list(constraints)
+    start = _start(x0, objective.dim or (dim_of(given) if x0 is None else None))
+    objective._check_dim(start.size)
     if settings.eps is not None and settings.eps.size not in (1, start.size):
         raise ValueError(f"option eps must have length {start.size}, got {settings.eps.size}")
     box = parse_bounds(bounds, start.size)
-    run = Run(objective, start if box is None else np.clip(start, *box), settings, box)
+    start = start if box is None else np.clip(start, *box)
+    run = Run(objective, start, settings, box, parse_constraints(given, objective, start))
     with use_threads(settings.threads), use_meter(run), run.cleanups:
         require_applicable(name, run)
         return drive(run, name, METHODS[name].route, callback)

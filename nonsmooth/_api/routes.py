@@ -24,7 +24,7 @@ from .._solvers.quasi_newton.metric import DENSE_LIMIT, DenseBFGS, Identity, Lim
 from .._solvers.quasi_newton.sampling import recent_cuts
 from .._solvers.quasi_newton.stopping import SwitchRule
 from .._solvers.quasi_newton.subbfgs import subbfgs
-from . import linear_routes
+from . import composite_routes, linear_routes
 from .any_basis import in_any_basis
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
@@ -51,7 +51,25 @@ _SUBGD_WINDOW = 10
 def auto(run: Run) -> Solver:
     if run.options.finish and linear_routes.applies(run):
         return (yield from _linear_finish(run))
-    return (yield from in_any_basis(_by_oracle, run))
+    return (yield from _general(run))
+
+
+def _general(run: Run) -> Solver:
+    """Solve by the composite form if there is one. Where that stalls, the oracle gets a turn."""
+    if not (composite_routes.applies(run) and (run.options.finish or run.constraints)):
+        return (yield from in_any_basis(_by_oracle, run))
+    return (yield from _second_opinion(run, (yield from composite_routes.solve(run))))
+
+
+def alm(run: Run) -> Solver:
+    if run.bounds or run.constraints or linear_routes.alm_lacks(run):
+        return composite_routes.solve(run, "alm")
+    return linear_routes.alm(run)
+
+
+def alm_lacks(run: Run) -> str | None:
+    plain = not (run.bounds or run.constraints or linear_routes.alm_lacks(run))
+    return None if plain else composite_routes.alm_lacks(run)
 
 
 def _by_oracle(run: Run) -> Solver:
@@ -71,6 +89,8 @@ def _quasi_newton(name: str, run: Run, *, early_switch: bool = False) -> Solver:
 def quasi_newton(name: str, run: Run) -> Solver:
     finish = run.options.finish and name != "subgd"
     if not (finish and linear_routes.applies(run)):
+        if (finish or run.constraints) and composite_routes.applies(run):
+            return (yield from _handing_over(name, run))
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)
     linear_routes.prepare(run)
@@ -81,11 +101,28 @@ def quasi_newton(name: str, run: Run) -> Solver:
     return (yield from _linear_finish(run))
 
 
+def _handing_over(name: str, run: Run) -> Solver:
+    """Take a few quasi-Newton steps where nothing limits x, and finish by the composite form."""
+    run.begin(name)
+    if math.isfinite(run.fun) and not (run.bounds or run.constraints):
+        rule = _SHORT_PHASE._replace(limit=run.options.maxcor)
+        outcome = yield from subbfgs(run, _metric(name, run), rule)
+        if run.certified:
+            return outcome
+    return (yield from _general(run))
+
+
 def _linear_finish(run: Run) -> Solver:
     """Finish by the dual methods. Where they stall far from the end, cuts get a turn."""
     outcome = yield from linear_routes.finish(run)
     if outcome is None:
-        return (yield from in_any_basis(_by_oracle, run))
+        return (yield from _general(run))
+    return (yield from _second_opinion(run, outcome))
+
+
+def _second_opinion(run: Run, outcome: Outcome) -> Solver:
+    if run.constraints or not math.isfinite(run.fun):
+        return outcome
     if outcome.status != Status.STALLED or run.dim > _SMALL_SIZE or run.gap <= _FAR * abs(run.fun):
         return outcome
     second = yield from in_any_basis(partial(_bundle, limit=_turn(run)), run)

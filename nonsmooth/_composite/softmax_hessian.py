@@ -84,6 +84,8 @@ class SoftmaxColumns(LocalColumns):
         self._classes, self._softmax = classes, curvature
         self._shares = np.ascontiguousarray(shares.T)
         super().__init__(transposed, chosen, slopes.T.ravel(), (weight * self._shares).ravel())
+        if transposed.indices is None:
+            self.entries = chosen.size * transposed.d
 
     def hessian(self) -> Vector:
         return coordinate_hessian(self._transposed, self._chosen, self._classes, self._softmax)

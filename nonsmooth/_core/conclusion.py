@@ -44,7 +44,7 @@ def try_origin(run: Run) -> Outcome | None:
     tolerance, descent = run.tolerance, run.start_value - run.fun
     if tolerance.natural < math.inf or not abs(run.fun) < _VANISHED**2 * descent:
         return None
-    if not run.options.finish or run.refutation:
+    if not run.options.finish or run.refutation or run.constraints:
         return None
     outside = run.bounds and ((run.bounds[0] > 0) | (run.bounds[1] < 0)).any()
     if outside or np.abs(run.x).max() > _VANISHED * np.abs(run.start).max():
@@ -62,6 +62,8 @@ def try_origin(run: Run) -> Outcome | None:
 def review_stall(run: Run, outcome: Outcome) -> Outcome:
     """Accept a value that cannot be told from 0, or else add the likely cause to the message."""
     tolerance, value = run.tolerance, run.best().value
+    if not (run.feasible and math.isfinite(value)):
+        return outcome
     if max(abs(value), abs(run.lower_bound)) <= tolerance.near_zero(value):
         tolerance.widen(value)
     if run.certified:
@@ -69,7 +71,7 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
     if run.outside is not None and run.counts.nit - run.outside <= _RECENT:
         cause = (
             "The function is infinite or NaN close to x, and steps cannot follow such an edge: "
-            "state it as a constraint, by bounds or an exact penalty."
+            "state it as a constraint or by bounds."
         )
         return outcome._replace(message=f"{outcome.message} {cause}")
     noise = noise_at_best(run)
@@ -101,6 +103,12 @@ def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
         return Status.CONVERGED, f"Certified optimal: {gap}.", True
     if outcome is CERTIFIED:
         status, message = Status.STALLED, "Stalled: rounding has reopened the gap. Loosen tol."
+    if not run.feasible and status != Status.INFEASIBLE:
+        status = Status.STALLED if status == Status.CONVERGED else status
+        message += (
+            f" No feasible point was found: x violates a constraint by {run.maxcv:.2e}, which is"
+            f" {run.violation:.1e} of its terms, against ctol = {run.options.ctol:g}."
+        )
     if gap:
         message += f" Proven {gap}."
     if run.refutation:

@@ -59,6 +59,7 @@ def drive(
         status=status,
         message=message,
         certified=certified,
+        multipliers=run.multipliers or (run.constraints.no_multipliers() if run.constraints else []),
         history=_history(run, rows),
         phases=run.phases() or [Phase(method, 0, run.seconds)],
     )
@@ -67,7 +68,7 @@ def drive(
 
 def _solve(run: Run, route: Callable[[Run], Solver], report: Callable[[], None]) -> Outcome:
     """Take the route, and again for as long as its ending does not stand."""
-    if not math.isfinite(run.evaluate(run.x).value):
+    if not (math.isfinite(run.evaluate(run.x).value) or run.starts_anywhere):
         return Outcome(
             Status.NONFINITE, f"The value at x0 is {run.fun}; start where the function is finite."
         )
@@ -110,6 +111,9 @@ def _advance(solver: Solver) -> Outcome | None:
 
 def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
     time, fun, bound, nfev = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
+    if rows and run.constraints:  # The first feasible point may be worse than those before it.
+        fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
+        return History(time, fun, np.minimum(bound, run.lower_bound), nfev.astype(np.int64))
     if rows:  # The last entry also covers an iteration that was cut short.
         fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
         # Values from cached products can be a rounding error below the final, fresh one.
@@ -120,7 +124,7 @@ def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
 def _snapshot(run: Run) -> OptimizeResult:
     result = OptimizeResult()
     result.update(
-        x=run.x.copy(), fun=run.fun, lower_bound=run.lower_bound, gap=run.gap, **vars(run.counts)
+        x=run.x.copy(), fun=run.fun, lower_bound=run.lower_bound, gap=run.gap, maxcv=run.maxcv, **vars(run.counts)
     )
     return result
 

@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeWarning
 from ..protocols import LineSearch, Vector
 from .checks import as_floats, check_choice, check_count, check_flag, check_number
 
-COMMON = ("maxiter", "maxfev", "maxtime", "atol", "eps", "convex", "disp", "seed", "threads")
+COMMON = ("maxiter", "maxfev", "maxtime", "atol", "ctol", "eps", "convex", "disp", "seed", "threads")
 QUASI_NEWTON = (
     "maxcor",
     "line_search",
@@ -31,6 +31,7 @@ class Options:
 
     tol: float = 1e-6
     atol: float | None = None
+    ctol: float = 1e-8
     eps: Vector | None = None
     maxiter: float = 100_000
     maxfev: float = math.inf
@@ -71,6 +72,7 @@ def _check_line_search(name: str, value: Any) -> str | LineSearch:
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "atol": check_number,
+    "ctol": check_number,
     "eps": _check_spacing,
     "maxiter": partial(_check_limit, minimum=0),
     "maxfev": partial(_check_limit, minimum=1),

@@ -26,6 +26,7 @@ class Status(IntEnum):
     STALLED = 2
     NONFINITE = 3
     UNBOUNDED = 4
+    INFEASIBLE = 5
     CALLBACK = 99
 
 

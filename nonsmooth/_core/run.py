@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Hashable
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -113,6 +113,15 @@ class Run:
         The first point and its value.
     bounds
         Lower and upper limits of ``x``, or None.
+    constraints
+        An object whose ``violation(x)`` returns the relative and the absolute one, or None. With
+        it, the best point is the best feasible one, or else the least violating one.
+    violation, maxcv
+        Those two at the best point.
+    multipliers
+        One array for each constraint, once a solver has estimates.
+    starts_anywhere
+        Whether the route has no need of a finite value at the start.
     convex
         Whether the objective is declared convex and has not been caught out.
     nonconvex
@@ -133,7 +142,11 @@ class Run:
         x0: Vector,
         options: Options,
         bounds: tuple[Vector, Vector] | None = None,
+        constraints: Any = None,
     ) -> None:
+        self.constraints, self.starts_anywhere = constraints, False
+        self.violation = self.maxcv = math.inf if constraints else 0.0
+        self.multipliers: list[Vector] | None = None
         self.objective = objective
         self.options = options
         self.bounds = bounds
@@ -152,7 +165,7 @@ class Run:
         self.tolerance = Tolerance(options)
         self.log = SubgradientLog(self.counts, self.tolerance, x0)
         self.cleanups = ExitStack()
-        self.memory: dict[int, Any] = {}
+        self.memory: dict[Hashable, Any] = {}
         self._best: Point | None = None
         self._fresh = True
         self._started = time.perf_counter()
@@ -209,24 +222,57 @@ class Run:
         first = self._best is None and self._fresh
         if first:
             self.start_value = point.value
-        if first or -math.inf < point.value < self.fun:
+        violation = self._violation(point.x, point.value)
+        if first or self._improves(point.value, violation[0]):
             self.x, self.fun, self._best, self._fresh = point.x, point.value, point, fresh
+            self.violation, self.maxcv = violation
             self._check_bound()
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation <= self.options.ctol
+
+    def _violation(self, x: Vector, value: float) -> tuple[float, float]:
+        if self.constraints is None:
+            return 0.0, 0.0
+        relative, absolute = self.constraints.violation(x)
+        return self._counted(relative, value), absolute
+
+    def _counted(self, violation: float, value: float) -> float:
+        """A violation that buys a value clearly below the bound is too large, however small."""
+        margin = self.options.tol / 2 * abs(self.lower_bound) + self.tolerance.zero(value)
+        bought = violation > 0 and value < self.lower_bound - margin
+        return violation + math.nextafter(self.options.ctol, 1.0) if bought else violation
+
+    def _improves(self, value: float, violation: float, also_below: float = -math.inf) -> bool:
+        if not -math.inf < value < math.inf:
+            return False
+        if self.feasible and violation <= self.options.ctol:
+            return not value >= max(self.fun, also_below)
+        return violation < self.violation or not self.fun < math.inf
 
     def prefer(self, x: Vector) -> None:
         """Evaluate at ``x``, and let it win a tie with the best point, up to rounding."""
         point = self.evaluate(x)
-        if abs(point.value - self.fun) <= ROUNDING * abs(self.fun):
+        tied = abs(point.value - self.fun) <= ROUNDING * abs(self.fun)
+        if tied and self._violation(x, point.value)[0] <= self.options.ctol:
             self.adopt(point)
 
     def adopt(self, point: Point) -> None:
         """Take ``point`` for the best one, whatever its value."""
         self.x, self.fun, self._best, self._fresh = point.x, point.value, point, True
+        self.violation, self.maxcv = self._violation(point.x, point.value)
 
-    def record(self, x: Vector, value: float) -> None:
-        """Record a point whose whole objective value the solver has found by other means."""
-        if value < self.fun:
+    def record(self, x: Vector, value: float, also_below: float = -math.inf) -> float:
+        """Record a point whose value the solver has found by other means. Return its violation.
+
+        It also takes the place of a better one, if its value is ``also_below`` that.
+        """
+        violation = self._violation(x, value)
+        if self._improves(value, violation[0], also_below):
             self.x, self.fun, self._best, self._fresh = x, value, None, False
+            self.violation, self.maxcv = violation
+        return violation[0]
 
     def best(self) -> Point:
         """Return the best point, evaluated afresh if its value came from cached products."""
@@ -252,12 +298,14 @@ class Run:
             slack = _CONTRADICTION * abs(self.fun) + self.tolerance.noise(self.fun)
             return self.lower_bound - self.fun > slack
 
-        if contradicted() and self.best() and contradicted():
+        if self.violation:
+            self.violation = self._counted(self.violation, self.fun) if self.feasible else self.violation
+        elif contradicted() and self.best() and contradicted():
             self.refute(f"the bound {self.lower_bound:.6g} passed the value {self.fun:.6g}")
 
     @property
     def gap(self) -> float:
-        return max(self.fun - self.lower_bound, 0.0) if math.isfinite(self.fun) else math.inf
+        return max(self.fun - self.lower_bound, 0.0) if self.feasible and math.isfinite(self.fun) else math.inf
 
     @property
     def gap_tolerance(self) -> float:

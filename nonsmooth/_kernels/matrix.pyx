@@ -8,7 +8,7 @@ import numpy as np
 from libc.math cimport fma
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
-from .simd cimport count_beyond, scan_narrow, scan_wide, sparse_scores
+from .simd cimport count_beyond, scan_narrow, scan_wide, sparse_scores, sparse_update
 
 
 def all_within(const double[::1] values, double limit):
@@ -187,6 +187,8 @@ cdef class Matrix:
         if less is not None:
             b = &less[0, 0]
         cdef double c
+        cdef Row row
+        cdef bint plain_sparse = X.indices != NULL and X.centre == NULL and b == NULL
         if _suits_blas(X, K):
             for i in range(X.n * K):
                 count += a[i] != (b[i] if b else 0.0)
@@ -207,6 +209,16 @@ cdef class Matrix:
                         row_add(X, i, c, &out[0], 1)
             else:
                 for i in range(X.n):
+                    count = 0
+                    for k in range(K if plain_sparse else 0):
+                        count += a[i * K + k] != 0
+                    if 4 * count > K:  # One pass over the row then serves all outputs.
+                        row = row_of(X, i)
+                        sparse_update(row.values, row.indices, row.gap, row.size, a + i * K, K,
+                                      &out[0])
+                        for k in range(K if X.intercept else 0):
+                            out[X.d * K + k] += a[i * K + k]
+                        continue
                     for k in range(K):
                         c = a[i * K + k] - b[i * K + k] if b else a[i * K + k]
                         if c != 0:

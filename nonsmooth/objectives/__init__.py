@@ -1,6 +1,7 @@
 """Losses and penalties. Add them up, scale them, and pass the sum to `nonsmooth.minimize`."""
 
 from ._affine import AbsAffine, MaxAffine
+from ._atom import from_prox
 from ._binary import BinaryHinge, Logistic, SquaredHinge
 from ._compose import compose
 from ._function import Function
@@ -43,6 +44,7 @@ __all__ = [
     "TotalVariation",
     "as_term",
     "compose",
+    "from_prox",
 ]
 
 for _name in __all__:  # Pickles name them by this module.

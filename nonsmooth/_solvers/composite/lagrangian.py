@@ -123,7 +123,7 @@ class AugmentedLagrangian:
         # A step far beyond the least that the value can be may end on a level plateau.
         value = self.point.sums.value + self._problem.regularizer.value(x) - self._form.least
         first = min(_OVERSHOOT * (value + step.change) / step.decrement, 1.0) or 1.0
-        length = _search(rise, step.decrement, first)
+        length = search(rise, step.decrement, first)
         self._damping.update(length, visible=visible)
         self.x = x + length * p
         self.point = ray.at(length, self.x)
@@ -198,7 +198,7 @@ class _Damping:
             self._share = max(self._share / 10, _LEAST_DAMPING)
 
 
-def _search(rise: Callable[[float], float], decrement: float, step: float) -> float:
+def search(rise: Callable[[float], float], decrement: float, step: float) -> float:
     """Find a step at which the piecewise linear ``rise`` is about the ``decrement``."""
     low, below, high, above = 0.0, 0.0, math.inf, math.inf
     for trial in range(_SEARCH_TRIALS):

@@ -14,7 +14,7 @@ from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
 from ..._core.endings import gap_stays
 from ..._core.regularizer import Regularizer
 from ..._core.result import Outcome
-from ..._core.run import Solver
+from ..._core.run import Run, Solver
 from ..._core.stall import Stall
 from ..._kernels.descent import descend_dense, find_violations
 from ..._kernels.select import first_root
@@ -23,6 +23,7 @@ from ...protocols import Vector
 from .backtracking import backtrack
 from .newton_system import DENSE_CAP, cholesky, newton_direction
 from .problem import LinearProblem
+from .softmax_system import SoftmaxSystem
 
 # A model is minimized until its worst violation is this share of the present one. On a dense
 # Hessian more digits cost almost nothing.
@@ -41,6 +42,8 @@ _DAMPING = 1e-12
 # which the logistic loss keeps its curvature within a factor of e.
 _REACH = 1.0
 _MOST_ROUNDS = 50
+# In more coordinates than this, rounds end once one raises the model's gain by less than a factor.
+_COSTLY_ROUND, _ENOUGH = 250, 1.01
 # Steps without any gain, before the duals are balanced on the support and before a stall.
 _SUPPORT_PROOF, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
@@ -151,7 +154,8 @@ class _Models:
             self._whole_work = sizes.hessian_work() + sizes.dim**3 / BLAS_SPEEDUP
         cheap = self._whole_work <= _CHEAP_HESSIAN * sizes.entries * sizes.K
         self._whole = cheap or not problem.form.local
-        self._dense = False
+        self._passes = 0.0  # What sweeps took for the last model, in passes over its columns.
+        self._softmax = SoftmaxSystem(problem) if sizes.K > 1 else None
         self.units: Vector = 1 / np.sqrt(problem.column_squares)
 
     def step(
@@ -163,11 +167,13 @@ class _Models:
         if form.sizes.K == 1 and (form.bends or form.least != 0):  # Its value does not tell.
             curvature = point.mean_curvature() or 1.0
         damping = _DAMPING * problem.column_squares * curvature
+        if not problem.regularizer.has_l1 and self._softmax:
+            return self._softmax.direction(point, problem.l2 + damping, g)
         if not problem.regularizer.has_l1:
             return newton_direction(problem.run, form, point, 1.0, problem.l2 + damping, g)
         if self._whole:
             ridge, target = problem.l2 + damping, _DENSE_FORCING * float(violations.max())
-            return _solve_dense(point.hessian(), ridge, g, x, l1, self.units, target) - x
+            return _solve_dense(problem.run, point.hessian(), ridge, g, x, l1, self.units, target) - x
         return self._on_columns(point, x, g, damping, l1, violations)
 
     def _on_columns(
@@ -193,19 +199,19 @@ class _Models:
         descent = columns.descent(y, ridge, -damping[W] * y, l1, units, reach, seed)
         work = 0
         for _ in range(_MOST_SWEEPS // _SWEEPS):
-            if self._dense and W.size <= DENSE_CAP:
+            if max(work, self._passes * columns.entries) > dense_work:
                 y = _solve_dense(
-                    columns.hessian(), ridge, g[W], x[W], l1, units, _DENSE_FORCING * worst
+                    problem.run, columns.hessian(), ridge, g[W], x[W], l1, units, _DENSE_FORCING * worst
                 )
                 break
             left, spent = descent.descend(target, _SWEEPS)
             problem.run.spend(0)
             work += spent
-            self._dense = work > dense_work
-            # The whole Hessian is costly only at first: later it is updated from few rows.
-            self._whole = work > self._whole_work / _UPDATE_SAVING
+            # The whole Hessian is costly only at first: for one output it is later updated.
+            self._whole = work > self._whole_work / (1 if self._softmax else _UPDATE_SAVING)
             if self._whole or not left > target:
                 break
+        self._passes = work / max(columns.entries, 1) or self._passes
         if self._whole:
             problem.form.drop_columns()
         p[W] = y - x[W]
@@ -223,16 +229,20 @@ class _Models:
 
 
 def _solve_dense(
-    lower: Vector, ridge: Vector, g: Vector, x: Vector, l1: Vector, units: Vector, target: float
+    run: Run, lower: Vector, ridge: Vector, g: Vector, x: Vector, l1: Vector, units: Vector, target: float
 ) -> Vector:
     """Sweeps find the signs; a Newton step within them then does what sweeps crawl at."""
     H = np.tril(lower, -1)
     H += H.T
     np.fill_diagonal(H, np.abs(lower.diagonal()) + ridge)
+    start, first, gained = x, g, 0.0
     x, g = x.copy(), g.copy()
     for _ in range(_MOST_ROUNDS):
-        worst, _ = descend_dense(H, g, x, l1, units, target, 10 + x.size // 10)
-        if not worst > target:
+        run.spend(0)
+        worst, _ = descend_dense(H, g, x, l1, units, target, 10 + min(x.size // 10, 10))
+        before = gained
+        gained = dot(first + g, start - x) / 2 + dot(l1, np.abs(start) - np.abs(x))
+        if not worst > target or (x.size > _COSTLY_ROUND and gained < _ENOUGH * before):
             break
         S = np.flatnonzero((x != 0) | (l1 == 0))
         slopes = g[S] + l1[S] * np.sign(x[S])

@@ -76,11 +76,11 @@ def newton_direction(
             return (r - space.apply_transposed(solve(space.apply(r / ridge)))) / ridge
 
         # Woodbury's formula cancels badly where the ridge is small, so it only preconditions.
-        return -_conjugate_gradients(
+        return -conjugate_gradients(
             run, lambda p: space.apply_transposed(space.apply(p)) + ridge * p, woodbury, g
         )
     diagonal = point.hessian_diagonal() + ridge
-    return -_conjugate_gradients(
+    return -conjugate_gradients(
         run, lambda p: point.hessian_product(p) + ridge * p, lambda r: r / diagonal, g
     )
 
@@ -98,7 +98,7 @@ def cholesky(lower: Vector, ridge: Vector) -> Operator:
     return lambda r: r / diagonal
 
 
-def _conjugate_gradients(run: Run, multiply: Operator, precondition: Operator, b: Vector) -> Vector:
+def conjugate_gradients(run: Run, multiply: Operator, precondition: Operator, b: Vector, accuracy: float = _CG_TOL) -> Vector:
     """Unlike scipy's, it stops in the preconditioner's norm, which does not depend on scaling."""
     x, residual = np.zeros_like(b), b.copy()
     direction = precondition(residual)
@@ -112,7 +112,7 @@ def _conjugate_gradients(run: Run, multiply: Operator, precondition: Operator, b
         residual -= size / curvature * image
         scaled = precondition(residual)
         size, before = dot(residual, scaled), size
-        if size <= _CG_TOL**2 * first:
+        if size <= accuracy**2 * first:
             break
         direction = scaled + size / before * direction
         run.spend(0)

@@ -145,7 +145,7 @@ def test_rare_columns_do_not_overshoot_from_a_warm_start(monkeypatch):
     monkeypatch.setattr(newton, "_REACH", np.inf)
     free = minimize(objective, np.eye(31)[0])
     assert held.certified and free.lower_bound <= held.fun
-    assert held.nfev < free.nfev / 2
+    assert held.nfev == held.nit + 1 and free.nfev > free.nit + 3  # Only whole steps, or not.
 
 
 def test_a_multiple_of_the_loss():

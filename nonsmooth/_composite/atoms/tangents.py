@@ -1,0 +1,122 @@
+"""Smooth atoms, whose cuts are their tangents."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._kernels.vectors import dot
+from ...protocols import Vector
+from ..rows import Map
+from .base import Atom, Cut, Diagonal, Operator, Scale
+from .kinks import Kinks
+from .smooth import SmoothLoss
+
+# The rounding of a number, in units of the rounding that is allowed a sum's terms.
+NOISE = 0.25
+
+
+class _RowTangent(Cut):
+    anchor: Vector
+
+    def __init__(self, z: Vector, value: float, slopes: Vector, curvatures: Vector) -> None:
+        super().__init__(slopes, value, z)
+        self._curvatures, self.curvature = curvatures, lambda: Diagonal(curvatures)
+
+    def widths(self) -> Vector:
+        """Slopes may be the differences of numbers as large as their change over a unit."""
+        return np.abs(self.slopes) + NOISE * self._curvatures * np.abs(self.anchor)
+
+
+class Separable(Atom):
+    """A sum of smooth functions of one row each."""
+
+    smooth = True
+
+    @abstractmethod
+    def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
+        """Return the value, and each row's first and second derivative."""
+
+    def value(self, z: Vector) -> float:
+        return self._derivatives(z)[0]
+
+    def scale(self, z: Vector) -> Scale:
+        value, slopes, curvatures = self._derivatives(z)
+        total, slopes = float(curvatures.sum()), np.abs(slopes)
+        gain = float(slopes.sum()) ** 2 / total if total > 0 else math.inf
+        return Scale(slopes, min(gain, abs(value) + dot(slopes, np.abs(z))))
+
+    def smoothed(self, z: Vector, centre: Cut | None, sigma: Vector) -> Cut:
+        return _RowTangent(z, *self._derivatives(z))
+
+    def corrected(self, cut: Cut, dz: Vector, slopes: Vector) -> Cut:
+        assert cut.anchor is not None
+        return self.smoothed(cut.anchor + dz, None, dz)
+
+
+class RowLosses(Separable):
+    """``factor`` times a shipped loss. Far out, its slopes end at ``low`` and ``high``."""
+
+    def __init__(
+        self, loss: SmoothLoss, factor: float, least: float, ends: tuple[Vector, Vector] | None
+    ) -> None:
+        self._loss, self._factor, self._ends = loss, factor, ends
+        self.least = factor * least
+
+    def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
+        Z = z.reshape(-1, 1)
+        trial, factor = self._loss.trial(Z, Z, 1.0), self._factor
+        return factor * trial.value, factor * trial.slopes[:, 0], factor * trial.curvature
+
+    def recession(self) -> Atom | None:
+        return self._ends and Kinks(self._factor * self._ends[0], self._factor * self._ends[1])
+
+
+class QuadraticForm(Atom):
+    """``z @ matrix @ z / 2``, for a symmetric semidefinite array or CSR matrix."""
+
+    smooth = quadratic = opaque = True
+    least = 0.0
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.sparse = matrix, sp.issparse(matrix)
+        self.work = self.gram_work = float(matrix.nnz if self.sparse else matrix.size)
+
+    def value(self, z: Vector) -> float:
+        return dot(z, self.matrix @ z) / 2
+
+    def scale(self, z: Vector) -> Scale:
+        return Scale(np.abs(self.matrix @ z), 2 * self.value(z))
+
+    def smoothed(self, z: Vector, centre: Cut | None, sigma: Vector) -> Cut:
+        return _QuadraticTangent(self, z, self.matrix @ z)
+
+    def corrected(self, cut: Cut, dz: Vector, slopes: Vector) -> Cut:
+        assert cut.anchor is not None
+        return self.smoothed(cut.anchor + dz, None, dz)
+
+    def gram(self, rows: Map) -> Vector:
+        array = rows.array()
+        product = self.matrix if rows.identity else array.T @ (self.matrix @ array)
+        dense: Vector = product.toarray() if sp.issparse(product) else product
+        return dense
+
+
+class _QuadraticTangent(Cut):
+    anchor: Vector
+
+    def __init__(self, atom: QuadraticForm, z: Vector, slopes: Vector) -> None:
+        super().__init__(slopes, dot(z, slopes) / 2, z)
+        self._matrix = matrix = atom.matrix
+        self.curvature = lambda: Operator(matrix.dot, matrix.diagonal, atom.gram)
+
+    def at(self, z: Vector) -> float:
+        return dot(self.slopes, z) - self.height
+
+    def widths(self) -> Vector:
+        terms: Vector = abs(self._matrix) @ np.abs(self.anchor)
+        return np.abs(self.slopes) + NOISE * terms

@@ -1,0 +1,167 @@
+"""Proofs that a composite problem is infeasible or unbounded, each by a problem that is neither.
+
+The first minimizes the constraints' violation: a bound above 0 is Farkas's certificate. The second
+minimizes the objective's slope at infinity, over the directions in a box that stay feasible.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._composite.atoms.kinks import Kinks
+from ..._composite.atoms.tangents import QuadraticForm
+from ..._composite.form import Composite, Part, Terms
+from ..._composite.rows import Rows, chain
+from ..._core.result import Outcome, Status
+from ..._core.run import InnerRun, Solver
+from ..._kernels.vectors import dot
+from ...protocols import Vector
+from .certificate import slopes_of, widths_of
+from .general import CompositeProblem
+
+Settle = Callable[[CompositeProblem], Solver]
+Finding = Generator[None, None, Outcome | None]
+
+# A constraint is in the conflict if its share of the largest multiplier is at least this.
+_INVOLVED = 1e-3
+# A direction must fall by this share of its terms, and keep to the constraints within the next.
+_FALLING, _KEPT = 1e-7, 1e-12
+# The most rows of a constraint that a message lists.
+_LISTED = 5
+
+
+def diagnose(problem: CompositeProblem, settle: Settle) -> Finding:
+    run = problem.run
+    if not run.feasible and (found := (yield from _infeasible(problem, settle))):
+        return found
+    if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
+        return (yield from _unbounded(problem, settle))
+    return None
+
+
+class _Values:
+    """A form as an objective that has only values."""
+
+    def __init__(self, form: Composite, x: Vector | None = None) -> None:
+        self._form, self.value = form, math.nan if x is None else form.value(x)
+
+    def at(self, x: Vector) -> Any:
+        return _Values(self._form, x)
+
+
+def _inner(problem: CompositeProblem, form: Composite, tol: float, ctol: float) -> InnerRun:
+    options = dataclasses.replace(problem.run.options, tol=tol, atol=None, ctol=ctol)
+    return InnerRun(problem.run, _Values(form), form.clip(np.zeros(form.dim)), options, form.bounds)
+
+
+def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
+    form, scales, run = problem.form, problem.scales, problem.run
+    violation = Terms.none(form.dim)
+    for part, room in zip(form.parts, scales.rooms, strict=True):
+        if part.sources is not None and isinstance(part.atom, Kinks):
+            low, high = (np.sign(end) / room for end in (part.atom.low, part.atom.high))
+            violation.parts.append(part._replace(atom=Kinks(low, high)))
+    prices = (1 / scales.level_rooms).tolist()
+    least = Composite(Terms.none(form.dim), form.bounds, violation.parts, form.limited, prices)
+    inner = CompositeProblem(_inner(problem, least, 1e-4, run.options.ctol), least)
+    for _ in settle(inner):
+        problem.record(inner.run.x)
+        if run.feasible:
+            return None
+        yield
+    problem.record(inner.run.x)
+    if run.feasible or not inner.run.lower_bound > inner.run.tolerance.near_zero(0.0):
+        return None
+    problem.duals = None
+    run.multipliers = run.constraints.by_constraint(*inner.multipliers())
+    message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."
+    return Outcome(Status.INFEASIBLE, f"{message} x is the least violating point that was seen.")
+
+
+def _conflict(inner: CompositeProblem, prices: Sequence[float], constraints: Any) -> str:
+    form, duals = inner.form, inner.duals
+    assert duals is not None
+    shares, levels = np.zeros(inner.multipliers()[0].size), duals.multipliers / prices
+    for part, cut in zip(form.parts, duals.cuts, strict=True):
+        if part.sources is not None and isinstance(part.atom, Kinks):
+            reach = np.maximum(part.atom.high, -part.atom.low)
+            shares[part.sources] += cut.slopes / np.where(reach > 0, reach, 1.0)
+    floor = _INVOLVED * max(np.abs(shares).max(initial=0.0), levels.max(initial=0.0))
+    names = []
+    for index, own in enumerate(constraints.by_constraint(np.abs(shares), levels)):
+        if (rows := np.flatnonzero(own > floor)).size:
+            listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (rows.size > _LISTED)
+            which = f" (row{'s' * (rows.size > 1)} {listed})" if own.size > 1 else ""
+            names.append(f"constraints[{index}]{which}")
+    widths, _ = widths_of(form, [cut.slopes for cut in duals.cuts], duals.weights())
+    held = np.abs(slopes_of(form, duals).minorant) * inner.scales.size
+    if form.bounds and held.max() > _INVOLVED * (widths * inner.scales.size).max():
+        names.append("the bounds")
+    return f"no point satisfies {' and '.join(names)}"
+
+
+def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
+    form, size = problem.form, problem.scales.size
+    walls = [part._replace(offset=None, sources=None) for part in form.constraints]
+    objective, *levels = (_receding(terms, walls) for terms in (form.objective, *form.limited))
+    lower, upper = form.regularizer.lower, form.regularizer.upper
+    box = np.where(lower > -math.inf, 0.0, -size), np.where(upper < math.inf, 0.0, size)
+    directions = Composite(objective, box, walls, levels)
+    if directions.least >= 0:
+        return None
+    run = _inner(problem, directions, 0.1, _KEPT)
+    inner = CompositeProblem(run, directions)
+    run.constraints = _Walls(directions, size)
+    limit = -_FALLING * dot(problem.scales.slope, size)
+    for _ in settle(inner):
+        if run.lower_bound > limit:
+            return None
+        if run.feasible and run.fun < limit:
+            break
+        yield
+    if not (run.feasible and run.fun < limit):
+        return None
+    reason = "there is a feasible direction in which the value falls for ever"
+    return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a limit.")
+
+
+def _receding(terms: Terms, walls: list[Part]) -> Terms:
+    """Return the sum's slope at infinity. Where it is infinite or unknown, add to the walls."""
+    far = Terms(terms.linear, np.zeros(terms.l2.size), terms.l1)
+    held = [Rows.picking(np.flatnonzero(terms.l2), terms.l2.size)] if terms.l2.any() else []
+    for part in terms.parts:
+        if isinstance(part.atom, QuadraticForm):
+            held.append(chain(Rows.of(part.atom.matrix), part.rows))  # type: ignore[arg-type]
+        elif (atom := part.atom.recession()) is None:
+            held.append(part.rows)  # type: ignore[arg-type]
+        else:
+            far.parts.append(Part(atom, part.rows))
+    for rows in held:
+        walls.append(Part(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows))
+    return far
+
+
+class _Walls:
+    """How far a direction leaves the constraints, relative to the size of the box."""
+
+    def __init__(self, form: Composite, size: Vector) -> None:
+        self._form, self.units = form, size
+
+    def violation(self, x: Vector) -> tuple[float, float]:
+        form, size = self._form, self.units * float(np.abs(x / self.units).max())
+        worst, excess = 0.0, [dot(level.linear, x) for level in form.levels]
+        terms = [dot(np.abs(level.linear), size) for level in form.levels]
+        for part in form.parts:
+            z, sizes = part.image(x), part.rows.terms(size)
+            if isinstance(part.atom, Kinks) and not part.exact:
+                worst = max(worst, (part.atom.beyond(z) / np.where(sizes > 0, sizes, 1.0)).max())
+            if part.level >= 0:
+                excess[part.level] += part.atom.value(z)
+                terms[part.level] += dot(part.atom.scale(z).slopes, sizes)
+        worst = max([worst, *(e / (t or 1.0) for e, t in zip(excess, terms, strict=True))])
+        return worst, worst

@@ -1,0 +1,140 @@
+"""A composite problem in one run: its points, its bounds and the error that it may leave."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._composite.atoms.kinks import Kinks
+from ..._composite.form import Composite
+from ..._core.endings import unbounded
+from ..._core.result import Outcome
+from ..._core.run import Run
+from ..._core.tolerance import HUGE
+from ..._kernels.vectors import dot
+from ...protocols import Vector
+from .certificate import Duals, bounds, widths_of
+from .scales import Scales
+from .snapping import Mask, snapped
+from .system import NewtonSystem
+
+# A value is 0 when it is this share of its terms, and a larger one if the run can get no further.
+_ZERO, _NEAR_ZERO = 1e-13, 1e-11
+# A row is an outlier if its target is this many times further out than a typical one.
+_OUTLYING = 1e3
+# Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
+_VANISHED = 1e-6
+
+
+class CompositeProblem:
+    """
+    Attributes
+    ----------
+    value, violation
+        The objective's value at the last recorded point, and that point's relative violation.
+    duals
+        Those that proved the best bound, or else the last ones.
+    """
+
+    def __init__(self, run: Run, form: Composite) -> None:
+        self.run, self.form, self.scales = run, form, Scales(form)
+        self.value = self.violation = math.inf
+        self.duals: Duals | None = None
+        self._proven, self._far_loss = False, 0.0
+        self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
+        run.finds_zeros, run.tolerance.natural = True, self.scales.value
+        if run.constraints:
+            run.constraints.units = self.scales.size
+        run.tolerance.zeros = 0.0, 0.0
+        run.tolerance.changeable = lambda: abs(run.fun) - self._far_loss
+        run.prove(form.least)
+
+    def _limit(self, index: int) -> float:
+        """Return the residual beyond which a part's rows are outliers, or 0 if it has none."""
+        atom, _, offset, level, sources, exact = self.form.parts[index]
+        if not isinstance(atom, Kinks) or atom.quadratic or offset is None:
+            return 0.0
+        if level >= 0 or sources is not None or exact:
+            return 0.0
+        sizes = np.abs(offset[:: max(offset.size // 1000, 1)])
+        limit = _OUTLYING * float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
+        return limit if np.abs(offset).max() > limit else 0.0
+
+    def record(self, x: Vector, images: Sequence[Vector] | None = None) -> None:
+        """Tell the run of the nearest point within the bounds."""
+        inside = self.form.clip(x)
+        self.value = self.form.value(inside, images if inside is x else None)
+        self.violation = self.run.record(inside, self.value)
+
+    def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
+        """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
+        run, x = self.run, self.form.clip(snapped(self.form, x, active))
+        value = self.form.value(x)
+        run.record(x, value, also_below=run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf)
+        if run.x is not x and np.abs(x / self.scales.size).max() < _VANISHED:
+            x = self.form.clip(np.zeros(x.size))
+            run.record(x, self.form.value(x))
+        return run.x is x
+
+    @property
+    def diverged(self) -> bool:
+        return self.value < -HUGE * self.scales.value
+
+    def last_word(self, stall: Outcome) -> Outcome:
+        """Return the outcome of a run in which no method has proven anything."""
+        run = self.run
+        fallen = run.fun < -HUGE * self.scales.value and run.lower_bound == -math.inf
+        return unbounded(proven=False) if fallen and run.feasible else stall
+
+    def multipliers(self) -> tuple[Vector, Sequence[float]]:
+        """Return those of the linear constraints' rows, and of the levels."""
+        assert self.duals is not None
+        first = self.form.constraints[:1]
+        rows = np.zeros(first[0].rows.n if first else 0)
+        for part, cut in zip(self.form.parts, self.duals.cuts, strict=True):
+            if part.sources is not None:
+                rows[part.sources] += cut.slopes
+        return rows, self.duals.multipliers.tolist()
+
+    def measure(self, x: Vector, images: Sequence[Vector], duals: Duals) -> None:
+        """Tell the tolerance how large the value's terms are, and what outliers add to it."""
+        form, tolerance = self.form, self.run.tolerance
+        parts = zip(form.parts, images, duals.cuts, strict=True)
+        sizes = [part.atom.steepness(z, cut) for part, z, cut in parts]
+        widths, constant = widths_of(form, sizes, duals.weights())
+        # The best point's value is the one that is judged, and x may be far out.
+        at = np.minimum(np.abs(x), np.abs(self.run.x))
+        terms = constant + dot(widths + form.l2 * at, at)
+        if terms < math.inf and abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms):
+            tolerance.terms, tolerance.zeros = terms, (_ZERO * terms, _NEAR_ZERO * terms)
+        self._far_loss = 0.0
+        for index, limit in self._outliers:
+            part, z = form.parts[index], images[index]
+            far = np.abs(part.origin()) > limit
+            inside = np.where(far, np.clip(z, -limit, limit), z)
+            self._far_loss += part.atom.value(z) - part.atom.value(inside)
+        if not self._proven:
+            self.duals = duals
+
+    @property
+    def tolerance(self) -> float:
+        """The gap at which the run ends, about."""
+        tolerance, value = self.run.tolerance, self.value
+        if not abs(value) < math.inf:
+            value = self.scales.value
+        scale = max(abs(value) - self._far_loss, 1e-16 * abs(value))
+        return max(tolerance.tol * scale, tolerance.zero(value) / 10, 1e-15 * tolerance.terms)
+
+    def prove(self, x: Vector, duals: Duals, system: NewtonSystem) -> None:
+        """Tell the run what the duals of x prove, once they are feasible."""
+        run = self.run
+        best = run.x if run.feasible and run.fun < math.inf else self.form.clip(x)
+        for bound, proving in bounds(self.form, best, x, duals, system):
+            if bound > run.lower_bound:
+                self.duals, self._proven = proving, True
+            run.prove(bound)
+            if run.certified:
+                return
+            run.spend(0)

@@ -1,0 +1,100 @@
+"""The primal-dual interior-point method with Mehrotra's predictor and corrector.
+
+See Mehrotra (SIAM Journal on Optimization 2, 1992) and Wright (Primal-Dual Interior-Point Methods,
+1997). It starts from an infeasible point of its own, and takes atoms that are polyhedral, Euclidean
+norms or smooth.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..._core.endings import CERTIFIED, gap_stays
+from ..._core.result import Outcome
+from ..._core.run import Solver
+from ..._core.stall import Stall
+from .general import CompositeProblem
+from .interior import Direction, InteriorPoint
+from .system import NewtonSystem
+
+# The barrier keeps this share of the smooth parts' decrement, lest it vanish before they settle.
+_KEPT = 0.1
+# Steps without progress after which the run has stalled, and steps after the proof that may be
+# spent on exact zeros.
+_PATIENCE, _POLISHING = 8, 4
+# The products or x have diverged when they have grown by this factor.
+_DIVERGED = 1e25
+
+
+def ipm(problem: CompositeProblem, system: NewtonSystem) -> Solver:
+    point = InteriorPoint(problem, system)
+    progress = _Progress(problem, point)
+
+    while True:
+        point.linearize()
+        predictor = point.direction(0.0)
+        if outcome := progress.test(predictor):
+            yield
+            return outcome
+        if point.count:
+            centring = (predictor.products / point.products) ** 3
+            target = max(centring * point.products, _KEPT * point.decrement)
+            mu = max(min(target, point.products), progress.least) / point.count
+            point.move(point.direction(mu, second=min(predictor.primal, predictor.dual, 1.0) ** 0.5))
+        else:
+            point.move(predictor)
+        if not progress.polishing:
+            yield
+
+
+class _Progress:
+    """Records points, proves bounds, and decides when the run ends.
+
+    Attributes
+    ----------
+    polishing
+        The steps since the gap closed.
+    least
+        The sum of the products below which steps do not aim: it would only cost digits.
+    """
+
+    def __init__(self, problem: CompositeProblem, point: InteriorPoint) -> None:
+        self._problem, self._point, self._stall = problem, point, Stall()
+        self.polishing, self.least = 0, 0.0
+
+    def test(self, predictor: Direction) -> Outcome | None:
+        problem, point, run = self._problem, self._point, self._problem.run
+        run.spend()
+        if not point.products + abs(predictor.step.dx).max() < math.inf:
+            return self._stalled()
+        problem.record(point.x, point.images)
+        duals = point.duals() if self._stall.steps % 4 == 0 else None
+        if duals:
+            problem.measure(point.x, point.images, duals)
+        tolerance, error = problem.tolerance, point.products + point.decrement
+        if error <= 3 * tolerance or run.certified:
+            duals = duals or point.duals()
+            problem.measure(point.x, point.images, duals)
+            if not run.certified:
+                problem.prove(point.x, duals, point.system)
+        self.least = 1e-6 * tolerance
+        settled = False
+        if error <= 3 * tolerance:
+            reach = min(predictor.primal, 1.0) if problem.form.levels else 1.0
+            x = point.x + reach * predictor.step.dx
+            settled = problem.record_snapped(x, [barrier.active() for barrier in point.barriers])
+        if run.certified:
+            self.polishing += 1
+            return CERTIFIED if settled or self.polishing > _POLISHING else None
+        waited = self._stall.update(
+            max(error, 10 * self.least), max(point.residual, 1e-18), run.gap, problem.violation
+        )
+        diverged = problem.diverged or point.products > _DIVERGED * problem.scales.value
+        if waited < _PATIENCE and not diverged:
+            return None
+        if not diverged:
+            problem.prove(point.x, point.duals(), point.system)
+        return self._stalled()
+
+    def _stalled(self) -> Outcome:
+        return CERTIFIED if self._problem.run.certified else gap_stays("the interior-point method")
