@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from .._composite.form import Composite
 from .._core.run import Run, Solver
 from .._solvers.composite.barriers import has_barrier
 from .._solvers.composite.solve import solve_composite
-from .._composite.form import Composite
 from ..objectives import as_term
 from .statement import composite_form, has_form
 

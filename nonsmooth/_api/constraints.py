@@ -61,7 +61,9 @@ def _linear(name: str, given: LinearConstraint, dim: int) -> LinearLimits:
     rows = Rows(as_matrix(f"{name}.A", A))
     if rows.d != dim:
         raise ValueError(f"{name}.A has {rows.d} columns, but x has length {dim}")
-    lower, upper = (_limits(f"{name}.{side}", getattr(given, side), rows.n) for side in ("lb", "ub"))
+    lower, upper = (
+        _limits(f"{name}.{side}", getattr(given, side), rows.n) for side in ("lb", "ub")
+    )
     if (empty := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))).size:
         i = empty[0]
         raise ValueError(f"{name} leaves no room in row {i}: lb is {lower[i]}, ub is {upper[i]}")

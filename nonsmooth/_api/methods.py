@@ -28,7 +28,9 @@ class Method(NamedTuple):
 _ANY: dict[str, Any] = {"takes_bounds": True, "takes_constraints": True}
 METHODS: dict[str, Method] = {
     "auto": Method(routes.auto, QUASI_NEWTON, **_ANY),
-    "subbfgs": Method(partial(routes.quasi_newton, "subbfgs"), QUASI_NEWTON, routes.dense_lacks, **_ANY),
+    "subbfgs": Method(
+        partial(routes.quasi_newton, "subbfgs"), QUASI_NEWTON, routes.dense_lacks, **_ANY
+    ),
     "sublbfgs": Method(partial(routes.quasi_newton, "sublbfgs"), QUASI_NEWTON, **_ANY),
     "subgd": Method(partial(routes.quasi_newton, "subgd"), QUASI_NEWTON),
     "bmrm": Method(partial(routes.cutting_planes, "bmrm"), (), routes.bmrm_lacks),
@@ -37,7 +39,9 @@ METHODS: dict[str, Method] = {
     "owlqn": Method(routes.orthant_wise, (*QUASI_NEWTON, "direction"), routes.owlqn_lacks),
     "sdca": Method(linear_routes.sdca, (), linear_routes.sdca_lacks),
     "alm": Method(routes.alm, (), routes.alm_lacks, **_ANY),
-    "ipm": Method(partial(composite_routes.solve, method="ipm"), (), composite_routes.ipm_lacks, **_ANY),
+    "ipm": Method(
+        partial(composite_routes.solve, method="ipm"), (), composite_routes.ipm_lacks, **_ANY
+    ),
     "newton": Method(linear_routes.newton, (), linear_routes.newton_lacks),
 }
 ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
@@ -59,7 +63,9 @@ def require_applicable(name: str, run: Run) -> None:
         advice = f" Methods that can run: {', '.join(others)}." if others else ""
         raise ValueError(f"method {name!r} {reason}.{advice}")
     finishes = METHODS[name].takes_constraints and run.options.finish
-    run.starts_anywhere = finishes and not linear_routes.applies(run) and composite_routes.applies(run)
+    run.starts_anywhere = (
+        finishes and not linear_routes.applies(run) and composite_routes.applies(run)
+    )
     unused = name == "auto" and run.options.line_search != "auto" and run.options.finish
     if unused and (linear_routes.applies(run) or composite_routes.applies(run)):
         warnings.warn(

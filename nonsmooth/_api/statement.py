@@ -116,7 +116,9 @@ class _Place(NamedTuple):
         if (array.nnz if rows.sparse else np.count_nonzero(array)) > rows.n:
             return None
         entries = sp.coo_matrix(array)
-        return None if (np.diff(entries.row) == 0).any() else (entries.row, entries.col, entries.data)
+        return (
+            None if (np.diff(entries.row) == 0).any() else (entries.row, entries.col, entries.data)
+        )
 
 
 @singledispatch
@@ -218,7 +220,9 @@ def _add_eigenvalue(term: MaxEigenvalue, place: _Place) -> None:
 @_add.register
 def _add_atom(term: AtomTerm, place: _Place) -> None:
     user = term.guard
-    place.add(UsersLoss(user, place.weight) if term.smooth else UsersProx(user, place.weight, place.dim))
+    place.add(
+        UsersLoss(user, place.weight) if term.smooth else UsersProx(user, place.weight, place.dim)
+    )
 
 
 @_add.register

@@ -62,7 +62,9 @@ class LevelLimit(NamedTuple):
         excess = float(oracle.value) - self.limit
         if excess <= 0 or not excess < math.inf:
             return (0.0, 0.0) if excess <= 0 else (math.inf, math.inf)
-        return excess / (abs(self.limit) + dot(np.abs(oracle.subgradient()), sizes) or excess), excess
+        return excess / (
+            abs(self.limit) + dot(np.abs(oracle.subgradient()), sizes) or excess
+        ), excess
 
 
 class Constraints:
@@ -94,7 +96,9 @@ class Constraints:
     def violation(self, x: Vector) -> tuple[float, float]:
         """Return the largest violation, relative to its row's terms and as it is."""
         sizes, each = self.sizes(x), [self.linear, *self.levels]
-        relative, absolute = zip((0.0, 0.0), *(c.violation(x, sizes) for c in each if c), strict=True)
+        relative, absolute = zip(
+            (0.0, 0.0), *(c.violation(x, sizes) for c in each if c), strict=True
+        )
         return (max(relative), max(absolute)) if sum(relative) >= 0 else (math.inf, math.inf)
 
     def by_constraint(self, rows: Vector, levels: Sequence[float]) -> list[Vector]:

@@ -105,7 +105,10 @@ class Composite:
         rows: list[tuple[Any, ...]] = [(columns, -l1[columns], l1[columns], 0.0)]
         if self.bounds:
             lower, upper = self.bounds
-            low, high = np.flatnonzero(lower > -inf), np.flatnonzero((upper < inf) & (lower < upper))
+            low, high = (
+                np.flatnonzero(lower > -inf),
+                np.flatnonzero((upper < inf) & (lower < upper)),
+            )
             rows += [(low, -inf, np.where(lower[low] == upper[low], inf, 0.0), -lower[low])]
             rows += [(high, 0.0, inf, -upper[high])]
         if not sum(row[0].size for row in rows):

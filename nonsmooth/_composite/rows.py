@@ -195,7 +195,9 @@ def stack(maps: Sequence[Map]) -> Map:
     arrays = [rows.array() for rows in maps]
     if any(isinstance(rows, OperatorRows) for rows in maps):
         n, ends = sum(rows.n for rows in maps), np.cumsum([rows.n for rows in maps])
-        places = (Rows.picking(np.arange(end - r.n, end), n) for r, end in zip(maps, ends, strict=True))
+        places = (
+            Rows.picking(np.arange(end - r.n, end), n) for r, end in zip(maps, ends, strict=True)
+        )
         first, *rest = (
             aslinearoperator(place.array().T) @ aslinearoperator(array)
             for place, array in zip(places, arrays, strict=True)

@@ -59,7 +59,8 @@ def drive(
         status=status,
         message=message,
         certified=certified,
-        multipliers=run.multipliers or (run.constraints.no_multipliers() if run.constraints else []),
+        multipliers=run.multipliers
+        or (run.constraints.no_multipliers() if run.constraints else []),
         history=_history(run, rows),
         phases=run.phases() or [Phase(method, 0, run.seconds)],
     )
@@ -124,7 +125,12 @@ def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
 def _snapshot(run: Run) -> OptimizeResult:
     result = OptimizeResult()
     result.update(
-        x=run.x.copy(), fun=run.fun, lower_bound=run.lower_bound, gap=run.gap, maxcv=run.maxcv, **vars(run.counts)
+        x=run.x.copy(),
+        fun=run.fun,
+        lower_bound=run.lower_bound,
+        gap=run.gap,
+        maxcv=run.maxcv,
+        **vars(run.counts),
     )
     return result
 

@@ -14,7 +14,18 @@ from scipy.optimize import OptimizeWarning
 from ..protocols import LineSearch, Vector
 from .checks import as_floats, check_choice, check_count, check_flag, check_number
 
-COMMON = ("maxiter", "maxfev", "maxtime", "atol", "ctol", "eps", "convex", "disp", "seed", "threads")
+COMMON = (
+    "maxiter",
+    "maxfev",
+    "maxtime",
+    "atol",
+    "ctol",
+    "eps",
+    "convex",
+    "disp",
+    "seed",
+    "threads",
+)
 QUASI_NEWTON = (
     "maxcor",
     "line_search",

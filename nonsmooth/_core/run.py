@@ -299,13 +299,19 @@ class Run:
             return self.lower_bound - self.fun > slack
 
         if self.violation:
-            self.violation = self._counted(self.violation, self.fun) if self.feasible else self.violation
+            self.violation = (
+                self._counted(self.violation, self.fun) if self.feasible else self.violation
+            )
         elif contradicted() and self.best() and contradicted():
             self.refute(f"the bound {self.lower_bound:.6g} passed the value {self.fun:.6g}")
 
     @property
     def gap(self) -> float:
-        return max(self.fun - self.lower_bound, 0.0) if self.feasible and math.isfinite(self.fun) else math.inf
+        return (
+            max(self.fun - self.lower_bound, 0.0)
+            if self.feasible and math.isfinite(self.fun)
+            else math.inf
+        )
 
     @property
     def gap_tolerance(self) -> float:

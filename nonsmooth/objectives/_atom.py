@@ -167,4 +167,6 @@ class _ProxOracle:
     def error(self) -> float:
         """Kinks within the push count as active."""
         slopes = np.abs(self.argsup(np.cos(np.arange(self._x.size) + 1.0)))
-        return (4 * _PUSHED * self._size * float(slopes.sum())) + ROUNDING * dot(slopes, np.abs(self._x))
+        return (4 * _PUSHED * self._size * float(slopes.sum())) + ROUNDING * dot(
+            slopes, np.abs(self._x)
+        )

@@ -67,7 +67,9 @@ class Augmented:
         form, parts = self._form, self._form.parts
         cuts = [
             part.atom.smoothed(z, centre, sigma)
-            for part, z, centre, sigma in zip(parts, images, self._centres, self._sigmas, strict=True)
+            for part, z, centre, sigma in zip(
+                parts, images, self._centres, self._sigmas, strict=True
+            )
         ]
         multipliers, change = self._multipliers, 0.0
         if form.levels:
@@ -80,7 +82,9 @@ class Augmented:
             change = float((np.square(multipliers - self._multipliers) / stiffness).sum())
         duals = Duals(cuts, multipliers)
         weights = duals.weights()
-        change += sum(weights[part.level] * cut.change for part, cut in zip(parts, cuts, strict=True))
+        change += sum(
+            weights[part.level] * cut.change for part, cut in zip(parts, cuts, strict=True)
+        )
         return Trial(x, images, duals, change)
 
     def newton_step(self, accuracy: float) -> tuple[Step, float]:
@@ -106,7 +110,10 @@ class Augmented:
 
         def slope(trial: Trial) -> float:
             weights = trial.duals.weights()
-            total = sum(w * dot(level.linear, step.dx) for level, w in zip(form.levels, weights, strict=False))
+            total = sum(
+                w * dot(level.linear, step.dx)
+                for level, w in zip(form.levels, weights, strict=False)
+            )
             for part, cut, dz in zip(form.parts, trial.duals.cuts, step.dz, strict=True):
                 total += weights[part.level] * dot(cut.slopes, dz)
             return total

@@ -217,7 +217,9 @@ class _NormBarrier(Barrier):
 
     def active(self) -> Mask:
         atom, z = self._atom, self._z
-        return np.repeat(atom.norms(z + self._step[0]) <= (1 - _SHRINKS) * atom.norms(z), atom.sizes)
+        return np.repeat(
+            atom.norms(z + self._step[0]) <= (1 - _SHRINKS) * atom.norms(z), atom.sizes
+        )
 
     def pull(self) -> tuple[Vector, float]:
         atom, cones = self._atom, self._cones

@@ -52,7 +52,9 @@ def slopes_of(form: Composite, duals: Duals) -> Slopes:
     return slopes
 
 
-def widths_of(form: Composite, sizes: Sequence[Vector], weights: Sequence[float]) -> tuple[Vector, float]:
+def widths_of(
+    form: Composite, sizes: Sequence[Vector], weights: Sequence[float]
+) -> tuple[Vector, float]:
     """Return the size of the terms in each slope, and in the value at 0, for these row slopes."""
     widths, constant = np.abs(form.linear) + form.regularizer.l1, abs(form.constant)
     for level, weight in zip(form.levels, weights, strict=False):

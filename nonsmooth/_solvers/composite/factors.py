@@ -111,7 +111,9 @@ class SparseFactor:
         Its multiplications and its numbers, both infinite if it would be too large.
     """
 
-    def __init__(self, blocks: Sequence[Rows], matrices: Sequence[Any], d: int, most: float) -> None:
+    def __init__(
+        self, blocks: Sequence[Rows], matrices: Sequence[Any], d: int, most: float
+    ) -> None:
         pattern = sp.identity(d, dtype=bool, format="csr")
         for rows in blocks:
             entries = _entries(rows.array())
@@ -144,7 +146,9 @@ class SparseFactor:
         values.fill(0.0)
         for rows, amounts, place in zip(blocks, weights, places, strict=False):
             add_outer(rows.matrix, amounts, place, values)
-        for matrix, factor, place in zip(self._matrices, factors, places[len(blocks) :], strict=True):
+        for matrix, factor, place in zip(
+            self._matrices, factors, places[len(blocks) :], strict=True
+        ):
             values[place] += factor * matrix.data
         values[diagonal] = np.abs(values[diagonal]) * (1 + _JITTER) + ridge
         tree.factor(values)

@@ -72,7 +72,11 @@ class CompositeProblem:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
         run, x = self.run, self.form.clip(snapped(self.form, x, active))
         value = self.form.value(x)
-        run.record(x, value, also_below=run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf)
+        run.record(
+            x,
+            value,
+            also_below=run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf,
+        )
         if run.x is not x and np.abs(x / self.scales.size).max() < _VANISHED:
             x = self.form.clip(np.zeros(x.size))
             run.record(x, self.form.value(x))
@@ -107,7 +111,9 @@ class CompositeProblem:
         # The best point's value is the one that is judged, and x may be far out.
         at = np.minimum(np.abs(x), np.abs(self.run.x))
         terms = constant + dot(widths + form.l2 * at, at)
-        if terms < math.inf and abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms):
+        if terms < math.inf and abs(self.value - self.run.fun) <= max(
+            abs(self.run.fun), _NEAR_ZERO * terms
+        ):
             tolerance.terms, tolerance.zeros = terms, (_ZERO * terms, _NEAR_ZERO * terms)
         self._far_loss = 0.0
         for index, limit in self._outliers:

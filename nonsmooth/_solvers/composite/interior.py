@@ -52,7 +52,9 @@ class InteriorPoint:
         form, scales, k = problem.form, problem.scales, len(problem.form.levels)
         self.x = np.zeros(form.dim)
         self.images = [part.origin() for part in form.parts]
-        self.barriers = [barrier_of(p.atom, s) for p, s in zip(form.parts, scales.slopes, strict=True)]
+        self.barriers = [
+            barrier_of(p.atom, s) for p, s in zip(form.parts, scales.slopes, strict=True)
+        ]
         self._smooth = [b for b in self.barriers if isinstance(b, SmoothBarrier)]
         prices = np.array([level.price for level in form.levels])
         self._levels = Legs(np.zeros(k), prices, np.zeros(k))
@@ -71,7 +73,9 @@ class InteriorPoint:
         if form.levels:
             np.maximum(self._levels.under, scales.level_rooms, out=self._levels.under)
         weights = self.weights
-        for part, barrier, z, room in zip(form.parts, self.barriers, self.images, scales.rooms, strict=True):
+        for part, barrier, z, room in zip(
+            form.parts, self.barriers, self.images, scales.rooms, strict=True
+        ):
             barrier.centre(z, weights[part.level], mu, room)
         self.count = self._levels.count + sum(barrier.count for barrier in self.barriers)
 

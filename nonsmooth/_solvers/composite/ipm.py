@@ -40,7 +40,9 @@ def ipm(problem: CompositeProblem, system: NewtonSystem) -> Solver:
             centring = (predictor.products / point.products) ** 3
             target = max(centring * point.products, _KEPT * point.decrement)
             mu = max(min(target, point.products), progress.least) / point.count
-            point.move(point.direction(mu, second=min(predictor.primal, predictor.dual, 1.0) ** 0.5))
+            point.move(
+                point.direction(mu, second=min(predictor.primal, predictor.dual, 1.0) ** 0.5)
+            )
         else:
             point.move(predictor)
         if not progress.polishing:

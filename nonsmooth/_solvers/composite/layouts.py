@@ -157,7 +157,9 @@ class Bordered(Layout):
         if self.work >= min(most, 10 * MOST_NUMBERS) or k * d > MOST_NUMBERS / 3:
             self.work = math.inf
             return
-        quadratics = (part.atom for part, held in zip(self._opaque, self._held, strict=True) if held)
+        quadratics = (
+            part.atom for part, held in zip(self._opaque, self._held, strict=True) if held
+        )
         matrices = [atom.matrix for atom in quadratics if isinstance(atom, QuadraticForm)]
         self._sparse = SparseFactor(self._cores(stored)[0], matrices, d, most)
         self.work += self._sparse.work + (k + 2) * (2 * self._sparse.size + 10 * d + 5000)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..._composite.atoms.base import Cut, Diagonal
+from ..._composite.atoms.base import Cut
 from ..._composite.atoms.grouped import Norms
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.atoms.users import ProxCut
@@ -19,7 +19,6 @@ from ..._core.endings import CERTIFIED, gap_stays
 from ..._core.result import Outcome
 from ..._core.run import Solver
 from ..._core.stall import Stall
-from ...protocols import Vector
 from .augmented import Augmented
 from .certificate import lagrangian
 from .general import CompositeProblem
@@ -77,13 +76,19 @@ class _Subproblem:
         self.finished = self.complementary = False
 
     def test(self, decrement: float) -> Outcome | None:
-        problem, run, (x, images, duals, change) = self._problem, self._problem.run, self._augmented.point
+        problem, run, (x, images, duals, change) = (
+            self._problem,
+            self._problem.run,
+            self._augmented.point,
+        )
         run.spend()
         if not abs(decrement) + change < math.inf:
             return gap_stays("the augmented Lagrangian")
         visible = _INVISIBLE * max(run.tolerance.terms, abs(problem.value) % math.inf)
         self.invisible += not decrement > visible
-        exhausted = not decrement > 0 or self.invisible > _MOST_INVISIBLE or self.steps >= _MOST_STEPS
+        exhausted = (
+            not decrement > 0 or self.invisible > _MOST_INVISIBLE or self.steps >= _MOST_STEPS
+        )
         solved = decrement <= _SOLVED * change
         self.finished = False
         if not (solved or exhausted or self.complementary or decrement <= problem.tolerance):
@@ -116,7 +121,9 @@ class _Subproblem:
     def _after_subproblem(self, error: float, change: float) -> Outcome | None:
         problem = self._problem
         errors = error, problem.run.gap, problem.violation, change / self._augmented.sigma
-        waited = self._stall.update(*(max(e, 1e-4 * problem.tolerance) for e in errors[:2]), errors[2])
+        waited = self._stall.update(
+            *(max(e, 1e-4 * problem.tolerance) for e in errors[:2]), errors[2]
+        )
         if waited < _PATIENCE and not problem.diverged:
             return None
         x, _, duals, _ = self._augmented.point

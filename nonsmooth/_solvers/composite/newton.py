@@ -173,7 +173,9 @@ class _Models:
             return newton_direction(problem.run, form, point, 1.0, problem.l2 + damping, g)
         if self._whole:
             ridge, target = problem.l2 + damping, _DENSE_FORCING * float(violations.max())
-            return _solve_dense(problem.run, point.hessian(), ridge, g, x, l1, self.units, target) - x
+            return (
+                _solve_dense(problem.run, point.hessian(), ridge, g, x, l1, self.units, target) - x
+            )
         return self._on_columns(point, x, g, damping, l1, violations)
 
     def _on_columns(
@@ -201,7 +203,14 @@ class _Models:
         for _ in range(_MOST_SWEEPS // _SWEEPS):
             if max(work, self._passes * columns.entries) > dense_work:
                 y = _solve_dense(
-                    problem.run, columns.hessian(), ridge, g[W], x[W], l1, units, _DENSE_FORCING * worst
+                    problem.run,
+                    columns.hessian(),
+                    ridge,
+                    g[W],
+                    x[W],
+                    l1,
+                    units,
+                    _DENSE_FORCING * worst,
                 )
                 break
             left, spent = descent.descend(target, _SWEEPS)
@@ -229,7 +238,14 @@ class _Models:
 
 
 def _solve_dense(
-    run: Run, lower: Vector, ridge: Vector, g: Vector, x: Vector, l1: Vector, units: Vector, target: float
+    run: Run,
+    lower: Vector,
+    ridge: Vector,
+    g: Vector,
+    x: Vector,
+    l1: Vector,
+    units: Vector,
+    target: float,
 ) -> Vector:
     """Sweeps find the signs; a Newton step within them then does what sweeps crawl at."""
     H = np.tril(lower, -1)

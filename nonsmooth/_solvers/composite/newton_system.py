@@ -98,7 +98,9 @@ def cholesky(lower: Vector, ridge: Vector) -> Operator:
     return lambda r: r / diagonal
 
 
-def conjugate_gradients(run: Run, multiply: Operator, precondition: Operator, b: Vector, accuracy: float = _CG_TOL) -> Vector:
+def conjugate_gradients(
+    run: Run, multiply: Operator, precondition: Operator, b: Vector, accuracy: float = _CG_TOL
+) -> Vector:
     """Unlike scipy's, it stops in the preconditioner's norm, which does not depend on scaling."""
     x, residual = np.zeros_like(b), b.copy()
     direction = precondition(residual)

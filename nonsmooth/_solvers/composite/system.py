@@ -196,7 +196,9 @@ class NewtonSystem:
             more, more_du = border.solve(np.zeros(dx.size), residual)
             dx, du = dx + more, du + more_du
         pieces = np.split(du, np.cumsum([i.size for i in rows[:-1]]))
-        return dx, {k: pair for k, pair in enumerate(zip(rows, pieces, strict=True)) if pair[0].size}
+        return dx, {
+            k: pair for k, pair in enumerate(zip(rows, pieces, strict=True)) if pair[0].size
+        }
 
     def _step(
         self,
