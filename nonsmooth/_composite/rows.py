@@ -71,8 +71,7 @@ class Rows:
 
     def lengths(self, units: Vector) -> Vector:
         """Return the length of each row, with the columns multiplied by ``units``."""
-        squares = self.matrix.row_squares(np.square(units[: self.matrix.d]))
-        return np.sqrt(squares + units[-1] ** 2 if self.matrix.intercept else squares)
+        return np.sqrt(self.matrix.row_squares(np.square(units)))
 
     def add_diagonal(self, weights: Vector, out: Vector) -> None:
         """Add the diagonal of ``A.T @ diag(weights) @ A``."""
