@@ -1,0 +1,202 @@
+"""Regularization paths: one loss and one penalty, at many weights."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._core.checks import as_floats, check_flag, check_vector
+from .._core.result import Status
+from ..objectives import as_term
+from ..objectives._term import Sum, Term
+from ..protocols import Objective, Vector
+from .bounds import parse_bounds
+from .constraints import as_list, dim_of
+from .first_weight import Family, first_weight
+from .minimize import _as_objective, _start, minimize
+
+# The default weights: how many, and the last one's share of the first.
+_COUNT, _LAST = 100, 1e-3
+# The tolerance of the solves that find the first weight. Their x is off by about its root.
+_CLOSE = 1e-12
+
+
+class Path(Sequence[OptimizeResult]):
+    """The results of `path`, in the order of its weights.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (count,)
+    x : ndarray of shape (count, dim)
+        The solution at each weight.
+
+    Examples
+    --------
+    >>> from nonsmooth import path
+    >>> from nonsmooth.objectives import L1, Squared
+    >>> path(Squared([[1.0]], [3.0]), L1(1.0), [4.0, 1.0]).x.round(3)
+    array([[0.],
+           [2.]])
+    """
+
+    def __init__(self, weights: Vector, results: Sequence[OptimizeResult]) -> None:
+        self.weights, self._results = weights, list(results)
+        self.x: Vector = np.array([result.x for result in results])
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @overload
+    def __getitem__(self, index: int) -> OptimizeResult: ...
+    @overload
+    def __getitem__(self, index: slice) -> Path: ...
+    def __getitem__(self, index: int | slice) -> OptimizeResult | Path:
+        if isinstance(index, slice):
+            return Path(self.weights[index], self._results[index])
+        return self._results[index]
+
+    def __repr__(self) -> str:
+        certified = sum(result.certified for result in self._results)
+        return f"Path({len(self)} weights, {certified} certified)"
+
+
+def path(
+    loss: Objective | Callable[..., Any],
+    penalty: Objective,
+    weights: ArrayLike | None = None,
+    **keywords: Any,
+) -> Path:
+    """Minimize ``loss + w * penalty`` for each weight ``w``.
+
+    The weights are solved from the largest down, each from the solution before it.
+
+    Parameters
+    ----------
+    loss : Objective or callable
+        As ``fun`` of `minimize`.
+    penalty : Objective
+        Any term or sum, such as ``L1(1)`` or ``L1(0.9) + L2(0.1)``.
+    weights : array_like of shape (count,), optional
+        Non-negative, in any order. By default, 100 that fall geometrically to a thousandth of
+        the first. That is the least at which the penalty zeroes all that it acts on, or, where
+        there is none, one at which it has all but done so.
+    **keywords
+        Those of `minimize`. ``x0`` is the start at the largest weight. Budgets hold for each
+        weight by itself. A callback that raises `StopIteration` ends the path, which then holds
+        only the weights that were begun.
+
+    Returns
+    -------
+    Path
+        A sequence of the results of `minimize`, with the attributes ``weights`` and ``x``.
+
+    Examples
+    --------
+    >>> from nonsmooth import path
+    >>> from nonsmooth.objectives import L1, Squared
+    >>> lasso = path(Squared([[0], [1], [2]], [0, 1, 5], fit_intercept=True), L1(1))
+    >>> round(float(lasso.weights[0]), 4), lasso.x[0].round(4), lasso[-1].certified
+    (1.6667, array([0., 2.]), True)
+    """
+    given = None if weights is None else _check_weights(weights)
+    risk = _as_objective(loss, keywords.pop("args", ()), keywords.pop("jac", None))
+    try:
+        term = as_term(penalty)
+    except TypeError:
+        raise TypeError(f"penalty must be a term, such as L1(1), got {penalty!r}") from None
+    whole, constraints = risk + term, as_list(keywords.get("constraints"))
+    x0 = keywords.pop("x0", None)
+    x = _start(x0, whole.dim or (dim_of(constraints) if x0 is None else None))
+    whole._check_dim(x.size)
+    options, disp = keywords.pop("options", None), False
+    if isinstance(options, Mapping) and options.get("disp") is not None:
+        options, disp = {**options, "disp": False}, check_flag("option disp", options["disp"])
+
+    def solve(weight: float, start: Vector, **changes: Any) -> OptimizeResult:
+        objective = risk + weight * term if weight else risk
+        return minimize(objective, start, options=options, **{**keywords, **changes})
+
+    if given is None:
+        bounds = parse_bounds(keywords.get("bounds"), x.size)
+        family = Family(
+            risk,
+            _acting(term, whole),
+            bounds,
+            not constraints,
+            lambda weight, start: solve(weight, start, tol=_CLOSE, callback=None).x,
+        )
+        first, x = first_weight(family, x if bounds is None else np.clip(x, *bounds))
+        given = first * np.geomspace(1, _LAST, _COUNT)
+    progress = _Progress(given.size) if disp else None
+    results: dict[int, OptimizeResult] = {}
+    for index in np.argsort(-given, kind="stable").tolist():
+        result = results[index] = solve(float(given[index]), x)
+        x = result.x if result.status not in (Status.UNBOUNDED, Status.NONFINITE) else x
+        if progress:
+            progress.update(given[index], result)
+        if result.status == Status.CALLBACK:
+            break
+    if progress:
+        progress.close()
+    solved = sorted(results)
+    return Path(given[solved], [results[index] for index in solved])
+
+
+def _check_weights(weights: ArrayLike) -> Vector:
+    if as_floats("weights", weights).ndim == 0:
+        raise ValueError(f"weights must be a sequence of numbers, got {weights!r}")
+    checked = check_vector("weights", weights).copy()
+    if not checked.size:
+        raise ValueError("weights is empty")
+    if checked.min() < 0:
+        raise ValueError(f"weights must be non-negative, got {checked.min()}")
+    return checked
+
+
+def _acting(penalty: Term, whole: Term) -> Term:
+    """Return the penalty as it acts in the sum, where it may leave intercepts alone."""
+    mask = whole.unpenalized
+    if mask is None or not mask.any():
+        return penalty
+    parts = penalty.parts if isinstance(penalty, Sum) else [(1.0, penalty)]
+    return Sum([(factor, part._sparing(mask)) for factor, part in parts])
+
+
+class _Progress:
+    """One live line on a terminal. A log gets points 1, 2, 4, ..., one a second, and the last."""
+
+    def __init__(self, count: int) -> None:
+        self._stream, self._live = sys.stdout, sys.stdout.isatty()
+        self._count, self._done, self._certified, self._failed = count, 0, 0, 0
+        self._started = self._due = time.perf_counter()
+        names = f"{'point':>11}  {'weight':>9}  {'value':>16}  {'gap':>9}  {'nonzeros':>8}"
+        self._write(f"{names}  {'seconds':>8}\n")
+
+    def update(self, weight: float, result: OptimizeResult) -> None:
+        done = self._done = self._done + 1
+        self._certified += result.certified
+        self._failed += not result.success
+        now = time.perf_counter()
+        if now < self._due and done < self._count and (self._live or done & (done - 1)):
+            return
+        self._due = now + (0.1 if self._live else 1.0)
+        line = (
+            f"{f'{done}/{self._count}':>11}  {weight:9.3e}  {result.fun:16.9g}  {result.gap:9.2e}"
+            f"  {np.count_nonzero(result.x):8d}  {now - self._started:8.2f}"
+        )
+        self._write(f"\r{line}" if self._live else f"{line}\n")
+
+    def close(self) -> None:
+        failed = f", {self._failed} without success" if self._failed else ""
+        summary = f"{self._certified} of {self._done} points certified{failed}.\n"
+        self._write("\n" * self._live + summary)
+
+    def _write(self, text: str) -> None:
+        self._stream.write(text)
+        self._stream.flush()
