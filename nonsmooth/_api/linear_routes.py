@@ -12,8 +12,9 @@ from .._solvers.composite import alm as augmented
 from .._solvers.composite import sdca as coordinate
 from .._solvers.composite.newton import proximal_newton
 from .._solvers.composite.newton_system import DENSE_CAP, costs
-from .._solvers.composite.problem import LinearProblem, dual_form
+from .._solvers.composite.problem import LinearProblem
 from .._solvers.composite.restated import solve_restated
+from .._solvers.composite.warm import dual_form
 from .._solvers.quasi_newton.owlqn import owlqn
 
 # Typical counts, from which the work of either method is foreseen in multiplications.

@@ -31,8 +31,6 @@ _WORN = 4
 _FADED = 1e-2
 # An update that leaves less than this share of a sum has left mostly rounding.
 _CANCELLED = 1e-4
-# From about this many columns on, BLAS shares an outer product among its threads.
-_THREADED_BLAS = 100
 
 
 class BlockTrial:
@@ -238,13 +236,7 @@ class LinearNewtonPoint:
         if self._hessian is not None and not stale:
             return self._hessian
         afresh = self._hessian is None or stale >= rank or self._wear > _WORN * rank
-        # BLAS has threads of its own, and is slowed by being called from several.
-        blas = suits_blas(sizes)
-        work = (
-            0
-            if blas and sizes.width > _THREADED_BLAS
-            else sizes.gram_work(rank if afresh else stale)
-        )
+        blas, work = suits_blas(sizes), sizes.gram_work(rank if afresh else stale)
         flat, _ = self.states.total(BlockTrial.add_hessian, sizes.dim**2, afresh, blas, work=work)
         hessian = flat.reshape(sizes.dim, sizes.dim)
         if self._hessian is not None and not afresh:
@@ -263,9 +255,9 @@ class LinearNewtonPoint:
         width, K = sizes.width, sizes.K
         later, earlier = np.tril_indices(K, -1)
         work = self.sums.rank * sizes.row_length**2
-        blas = self.form.smooth and suits_blas(sizes)  # It has threads of its own.
+        blas = self.form.smooth and suits_blas(sizes)
         flat, _ = self.states.total(
-            BlockTrial.add_hessian, later.size * width**2, True, blas, work=0 if blas else work
+            BlockTrial.add_hessian, later.size * width**2, True, blas, work=work
         )
         blocks = flat.reshape(-1, width, width)
         blocks += np.tril(blocks, -1).transpose(0, 2, 1)

@@ -375,7 +375,7 @@ cdef class Ascent:
             for m in range(trues):
                 true = L.labels[first + m]
                 for k in range(K):
-                    rise = L.margin[true * K + k] + pair_scale(L, true, k) * (z[k] - z[true])
+                    rise = L.margin[true * L.lead + k] + pair_scale(L, true, k) * (z[k] - z[true])
                     if rise > best and not barred[k]:
                         best, up = rise, m * K + k
                     if a[m * K + k] > 0:

@@ -112,7 +112,7 @@ cdef inline double _pair_row(const Pairs* L, Py_ssize_t i, const double* duals, 
     for m in range(trues):
         true = L.labels[first + m]
         for k in range(K):
-            amount = L.margin[true * K + k] + pair_scale(L, true, k) * (z[k] - z[true])
+            amount = L.margin[true * L.lead + k] + pair_scale(L, true, k) * (z[k] - z[true])
             out[m * K + k] = duals[m * K + k] + step * amount
         for k in range(trues):
             out[m * K + L.labels[first + k]] = -INFINITY
@@ -125,7 +125,7 @@ cdef inline double _pair_row(const Pairs* L, Py_ssize_t i, const double* duals, 
             amount = out[m * K + k] * pair_scale(L, true, k)
             slopes[k] += amount
             slopes[true] -= amount
-            linear += out[m * K + k] * L.margin[true * K + k]
+            linear += out[m * K + k] * L.margin[true * L.lead + k]
     return linear
 
 
@@ -208,7 +208,7 @@ def pair_totals(PairRows rows, const double[:, ::1] duals, bint by_margin):
                 continue
             total = 0
             for m in range(i if by_class else L.starts[i], i + 1 if by_class else L.starts[i + 1]):
-                margin = margins_of(&L, i) if by_class else L.margin + L.labels[m] * L.K
+                margin = margins_of(&L, i) if by_class else L.margin + L.labels[m] * L.lead
                 for k in range(L.K):
                     total += max(duals[m, k], 0.0) * (margin[k] if by_margin else 1.0)
             out[i] = total

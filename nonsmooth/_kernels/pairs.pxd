@@ -4,7 +4,8 @@ cdef struct Pairs:
     const Py_ssize_t* starts  # Row i's true labels are labels[starts[i]:starts[i + 1]].
     const Py_ssize_t* labels
     const double* weight
-    const double* margin      # (K, K), by true and wrong label.
+    const double* margin      # By true and wrong label: the row of a true label t starts at t * lead.
+    Py_ssize_t lead           # K, or -1 if the rows are windows on one vector with a 0 amid it.
     bint uniform              # All margins are the same.
     bint slack                # A pair's margin also multiplies its scores.
     bint single               # No row has several labels.
@@ -23,7 +24,7 @@ cdef inline bint is_idle(const Pairs* L, Py_ssize_t i) noexcept nogil:
 
 
 cdef inline double pair_scale(const Pairs* L, Py_ssize_t true, Py_ssize_t wrong) noexcept nogil:
-    return L.margin[true * L.K + wrong] if L.slack else 1.0
+    return L.margin[true * L.lead + wrong] if L.slack else 1.0
 
 
 cdef inline bint dual_by_class(const Pairs* L) noexcept nogil:
@@ -32,4 +33,4 @@ cdef inline bint dual_by_class(const Pairs* L) noexcept nogil:
 
 cdef inline const double* margins_of(const Pairs* L, Py_ssize_t i) noexcept nogil:
     """The margins of the row's wrong labels, where its duals are by class."""
-    return L.margin + L.labels[L.starts[i]] * L.K
+    return L.margin + L.labels[L.starts[i]] * L.lead

@@ -7,6 +7,8 @@ from ..protocols import Vector
 
 _Indices: TypeAlias = NDArray[np.intp]
 
+def equal_margins(margin: float, K: int) -> Vector: ...
+
 class PairRows:
     starts: _Indices
     labels: _Indices

@@ -14,12 +14,24 @@ from .envelope cimport Affine, upper_envelope
 from .matrix cimport check_indices, require
 
 
+def equal_margins(double margin, Py_ssize_t K):
+    """Return the (K, K) table with 0 on its diagonal, as a view of ``2 * K - 1`` numbers."""
+    values = np.full(2 * K - 1, margin)
+    values[K - 1] = 0
+    return np.lib.stride_tricks.sliding_window_view(values, K)[::-1]
+
+
+def _with_equal_margins(starts, labels, weight, table, kind):
+    return PairRows(starts, labels, weight, equal_margins(*table), *kind)
+
+
 cdef class PairRows:
     def __init__(self, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] labels,
-                 const double[::1] weight, const double[:, ::1] margin, bint uniform, bint slack,
-                 bint single):
+                 const double[::1] weight, margins, bint uniform, bint slack, bint single):
+        cdef const double[:, :] margin = margins
         cdef Py_ssize_t n = weight.shape[0], K = margin.shape[0], i, m
         require(starts.shape[0] == n + 1 and margin.shape[1] == K and K > 1)
+        require(margin.strides[1] == 8 and margin.strides[0] % 8 == 0)
         require(starts[0] == 0 and starts[n] == labels.shape[0] and not (uniform and slack))
         check_indices(starts, labels.shape[0] + 1)
         check_indices(labels, K)
@@ -29,13 +41,16 @@ cdef class PairRows:
             for m in range(starts[i] + 1, starts[i + 1]):
                 require(labels[m - 1] < labels[m])
         self.starts, self.labels = np.asarray(starts), np.asarray(labels)
-        self.weight, self.margin = np.asarray(weight), np.asarray(margin)
-        self.rows = Pairs(n, K, &starts[0], &labels[0], &weight[0], &margin[0, 0], uniform, slack,
-                          single)
+        self.weight, self.margin = np.asarray(weight), margins
+        self.rows = Pairs(n, K, &starts[0], &labels[0], &weight[0], &margin[0, 0],
+                          margin.strides[0] // 8, uniform, slack, single)
         require(self.most <= 1 or not single)
 
     def __reduce__(self):
-        return PairRows, (self.starts, self.labels, self.weight, self.margin, *self.kind)
+        if self.rows.lead > 0:
+            return PairRows, (self.starts, self.labels, self.weight, self.margin, *self.kind)
+        table = self.margin[0, 1], self.rows.K
+        return _with_equal_margins, (self.starts, self.labels, self.weight, table, self.kind)
 
     @property
     def kind(self):
@@ -171,7 +186,7 @@ cdef inline double _tolerance(const Pairs* L, Py_ssize_t i, const double* z, dou
                               double tie) noexcept nogil:
     """Rounding in a row's loss grows with the terms that make it up."""
     cdef Py_ssize_t true = L.labels[L.starts[i]]
-    cdef double margin = L.margin[true * L.K + (true == 0)]
+    cdef double margin = L.margin[true * L.lead + (true == 0)]
     return tie * (loss + margin + fabs(z[true]) * (margin if L.slack else 1.0))
 
 
@@ -200,7 +215,7 @@ cdef inline double _worst(const Pairs* L, Py_ssize_t i, const double* z, double*
     pair[0] = pair[1] = 0
     for m in range(first, last):
         true, top = L.labels[m], -1
-        margin = L.margin + true * L.K
+        margin = L.margin + true * L.lead
         for k in range(L.K):
             if L.slack:
                 loss = margin[k] * (1 + z[k] - z[true]) if wrong[k] > -INFINITY else -INFINITY
@@ -241,7 +256,7 @@ cdef inline void _steepest(const Pairs* L, Py_ssize_t i, const double* z, const 
             scale = pair_scale(L, true, k)
             rise = scale * (dz[k] - dz[true])
             if (rise > best and wrong[k] > -INFINITY
-                    and L.margin[true * L.K + k] + scale * (z[k] - lowest) >= loss - tolerance):
+                    and L.margin[true * L.lead + k] + scale * (z[k] - lowest) >= loss - tolerance):
                 best, pair[0], pair[1] = rise, true, k
 
 
@@ -258,7 +273,7 @@ cdef inline Py_ssize_t _row_envelope(const Pairs* L, Py_ssize_t i, const double*
         true = L.labels[m]
         for k in range(L.K):
             scale = pair_scale(L, true, k)
-            line[k].offset = L.margin[true * L.K + k] + scale * (z[k] - z[true])
+            line[k].offset = L.margin[true * L.lead + k] + scale * (z[k] - z[true])
             line[k].slope = scale * (dz[k] - dz[true])
         for k in range(first, last):
             line[L.labels[k]].offset = line[L.labels[k]].slope = 0

@@ -13,7 +13,8 @@ from nonsmooth._solvers.bundle.master import Step
 from nonsmooth._solvers.bundle.proximal import _ProximityControl
 from nonsmooth._solvers.composite.lagrangian import AugmentedLagrangian, _Damping
 from nonsmooth._solvers.composite.newton import _Continuation
-from nonsmooth._solvers.composite.problem import LinearProblem, dual_form
+from nonsmooth._solvers.composite.problem import LinearProblem
+from nonsmooth._solvers.composite.warm import dual_form
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS
 from nonsmooth._solvers.quasi_newton.model import LocalModel
 from nonsmooth._solvers.quasi_newton.stepper import Stepper

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._kernels.augmented import pair_factors, pair_slope, pair_totals, pair_trial
 from ..._kernels.matrix import Matrix
-from ..._kernels.pairs import PairRows
+from ..._kernels.pairs import PairRows, equal_margins
 from ...protocols import Pieces, Vector
 from ..blocks import TIE, TINY, Evaluation, Factors, Trial
 
@@ -32,13 +32,20 @@ class PairLoss:
         starts: Indices | None,
         labels: Indices,
         weights: Vector,
-        margin: Vector,
+        margin: Vector | float,
         slack: bool = False,
+        K: int = 0,
     ) -> PairLoss:
-        """Without ``starts`` each row has one label. ``slack`` scales scores by the margin."""
+        """Without ``starts`` each row has one label. ``slack`` scales scores by the margin.
+
+        ``margin`` is a (K, K) table, or one number for all pairs of ``K`` classes.
+        """
         single = starts is None
         starts = np.arange(labels.size + 1, dtype=np.intp) if starts is None else starts
-        margins = margin[~np.eye(len(margin), dtype=bool)]
+        if isinstance(margin, np.ndarray):
+            margins = margin[~np.eye(len(margin), dtype=bool)]
+        else:
+            margins, margin = np.array([margin]), equal_margins(margin, K)
         slack = slack and bool((margins != 1).any())
         uniform = not slack and bool((margins == margins[0]).all())
         return cls(PairRows(starts, labels, weights, margin, uniform, slack, single))
@@ -121,8 +128,9 @@ class PairLoss:
         return pair_totals(self.rows, duals, False) / np.maximum(self.weight, TINY)
 
     def residual_size(self, Z: Vector, limit: float = math.inf) -> float:
-        margin = 1.0 if self.rows.kind[1] else float(self.rows.margin.max())
-        return margin * float(self.weight.sum())
+        uniform, slack, _ = self.rows.kind
+        margins = self.rows.margin[0] if uniform else self.rows.margin
+        return (1.0 if slack else float(margins.max())) * float(self.weight.sum())
 
     @property
     def _owners(self) -> Indices:

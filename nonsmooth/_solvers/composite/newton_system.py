@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._composite.contract import BLAS_SPEEDUP, DualForm, NewtonPoint, Sizes
 from ..._core.run import Run
+from ..._core.threads import parallel_map
 from ..._kernels.cholesky import factor_in_place, solve_factored
 from ..._kernels.vectors import dot
 from ...protocols import Vector
@@ -92,7 +93,7 @@ def cholesky(lower: Vector, ridge: Vector) -> Operator:
     while jitter < 1:
         matrix = np.array(lower, order="C")
         np.fill_diagonal(matrix, diagonal * (1 + jitter))
-        if factor_in_place(matrix):
+        if factor_in_place(matrix, parallel_map):
             return partial(solve_factored, matrix)
         jitter *= 1000
     return lambda r: r / diagonal

@@ -38,12 +38,6 @@ FAR_START = 100.0
 _ZERO, _NEAR_ZERO = 1e-13, 1e-11
 
 
-def dual_form(run: Run) -> DualForm | None:
-    """Return the dual form of the run's risk, if it is a single linear model."""
-    form = getattr(run.split.risk, "_dual_form", None)
-    return form() if form else None
-
-
 class LinearProblem:
     """``risk + sum(l2 * x**2) / 2 + sum(l1 * abs(x))``: the objective over the risk's factor."""
 
