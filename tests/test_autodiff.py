@@ -96,3 +96,72 @@ def test_a_pickle_names_the_public_function(library):
     term = pickle.loads(stored)
     assert library[0].__name__.encode() in stored and b"nonsmooth.objectives" not in stored
     assert (term.dim, term.convex, term.at([1, -2]).value) == (2, True, 3)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_jax_code_in_float32_works_before_and_after(jit):
+    jax = pytest.importorskip("jax")
+    center, zeros = np.array([1.1, 2.3]), jax.numpy.zeros(2)
+
+    def distance(x):
+        return abs(x - center).sum()
+
+    jitted = jax.jit(distance)
+    jitted(zeros)
+    terms = [from_jax(fun, dim=2, jit=jit) for fun in (jitted, distance)]
+    for term in terms:
+        assert minimize(term).x == pytest.approx(center, abs=1e-9)  # Closer than float32 is.
+        assert jax.grad(distance)(zeros).tolist() == [-1, -1]
+        assert jax.jit(lambda x: 2 * distance(x))(zeros).dtype == np.float32
+    assert terms[0].at(center).value == 0 if jit else jitted(zeros) == pytest.approx(3.4)
+
+
+ROWS = np.array([[0.0, 1], [1, 0], [2, 2], [3, 1], [4, 0], [1, 3], [2, 1]])
+TARGETS = ROWS @ [2, -1] + 5 + 40 * (np.arange(7) == 6)
+
+
+def tree_errors(params):
+    return abs(ROWS @ params["w"][0] + params["rest"][0] - TARGETS).sum()
+
+
+def test_fits_a_jax_pytree():
+    jnp = pytest.importorskip("jax.numpy")
+    term = from_jax(tree_errors, params={"w": jnp.ones((1, 2)), "rest": [3.0]})
+    term = pickle.loads(pickle.dumps(term))
+    assert term.x0.tolist() == [3, 1, 1]
+    fitted = term.unpack(minimize(term, term.x0).x)
+    assert fitted["w"].shape == (1, 2) and fitted["w"][0] == pytest.approx([2, -1], abs=1e-4)
+    assert fitted["rest"][0] == pytest.approx(5, abs=1e-4)
+    with pytest.raises(ValueError, match="dim is 2, but there are 1"):
+        from_jax(tree_errors, params=[1.0], dim=2)
+
+
+def test_fits_a_torch_module_and_leaves_it_alone_until_told():
+    torch = pytest.importorskip("torch")
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(2), torch.nn.Linear(2, 1))
+    model[0].requires_grad_(False)
+    before = {name: value.clone() for name, value in model.state_dict().items()}
+    X, y = torch.from_numpy(ROWS), torch.from_numpy(TARGETS)
+    term = from_torch(lambda model: (model(X)[:, 0] - y).abs().sum(), module=model)
+    result = minimize(term, term.x0)
+    assert term.dim == 3 and result.success and result.fun == pytest.approx(40)
+    assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
+    model.load_state_dict(term.unpack(result.x))
+    assert model(X.float())[:6, 0].tolist() == pytest.approx(TARGETS[:6], abs=1e-3)
+
+
+def test_a_shared_torch_parameter_is_one_variable():
+    torch = pytest.importorskip("torch")
+    layer = torch.nn.Linear(1, 1, bias=False)
+    model, one = torch.nn.Sequential(layer, layer), torch.ones(1, dtype=torch.float64)
+    term = from_torch(lambda model: model(one).sum(), module=model)
+    assert (term.at([3.0]).value, term.at([3.0]).subgradient()) == (9, 6)
+    model.load_state_dict(term.unpack([3.0]))
+    assert layer.weight.item() == 3
+
+
+def test_torch_modules_that_cannot_be_fitted_are_refused():
+    nn = pytest.importorskip("torch").nn
+    for module, text in [(nn.ReLU(), "no parameters"), (nn.Dropout(), "eval"), ({}, "Module")]:
+        with pytest.raises((TypeError, ValueError), match=text):
+            from_torch(norm1, module=module)
