@@ -5,18 +5,25 @@
 
 from __future__ import annotations
 
+import asyncio
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
 from distributed import Client, Future, wait
 
+from .._core.meter import current_meter
+
 # A block moves only if that takes this share off its worker's time.
 _WORTH_MOVING = 0.01
 # Seconds between looks at a cluster that is recovering.
 PAUSE = 0.1
+# Seconds between checks that there are workers, and seconds without any before a warning.
+_CHECK, _SILENCE = 0.25, 5.0
 
 
 def running_workers(client: Client) -> dict[str, int]:
@@ -89,7 +96,7 @@ def _locate(client: Client, blocks: Sequence[Future[Any]]) -> list[str]:
     """Wait until every block is in memory, or raise the error of the first that failed."""
     while True:
         try:
-            wait(blocks)
+            wait_for(client, blocks)
             for block in blocks:
                 if block.status == "error":
                     block.result()
@@ -103,6 +110,28 @@ def _locate(client: Client, blocks: Sequence[Future[Any]]) -> list[str]:
         if all(holders.get(block.key) for block in blocks):
             return [min(holders[block.key]) for block in blocks]
         time.sleep(PAUSE)
+
+
+def wait_for(client: Client, blocks: Sequence[Future[Any]]) -> None:
+    """Wait for the blocks. Without workers, keep to the run's ``maxtime``, and say so once."""
+    seen, warned = time.monotonic(), False
+    while True:
+        with suppress(asyncio.TimeoutError):
+            wait(blocks, timeout=_CHECK)
+            return
+        if running_workers(client):
+            seen = time.monotonic()
+            continue
+        if run := current_meter.get():
+            run.spend(0)
+        if not warned and time.monotonic() > seen + _SILENCE:
+            warned = True
+            warnings.warn(
+                "The Dask cluster has no running worker; waiting for one. Scale it up, or limit "
+                "the wait by the option maxtime.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def _same(block: Any) -> Any:

@@ -21,6 +21,7 @@ from distributed import Client, Future
 from ..objectives._labels import _check_rows, _is_indicator
 from ..objectives._linear import RowSource
 from ._link import Link
+from ._placement import wait_for
 from ._shards import DaskShards, Ledger
 from ._worker import Loaded, checksum
 
@@ -47,7 +48,10 @@ class DaskRows(RowSource):
 
     def load(self, read: Callable[[Any, Any, Any], Any]) -> DaskShards:
         chunks = self._compute()
-        measures = self._client.gather([self._client.map(_measure, c, pure=False) for c in chunks])
+        measuring = [self._client.map(_measure, c, pure=False) for c in chunks]
+        self._futures += measuring
+        wait_for(self._client, [future for each in measuring for future in each])
+        measures = self._client.gather(measuring)
         edges = [[0, *accumulate(rows for rows, _ in measured)] for measured in measures]
         for name, value, ends in zip(self._names, self._inputs, edges, strict=True):
             if _has_rows(value):
@@ -71,7 +75,7 @@ class DaskRows(RowSource):
             blocks.append(self._client.submit(reader, *needed, key=key))
         # Dask frees each chunk once it is converted, and remembers how to make it again.
         del needed
-        for futures in chunks:
+        for futures in (*chunks, *measuring):
             futures.clear()
         link = Link(self._client, blocks, [measures[0][index][1] for index in filled])
         return DaskShards(Ledger(link))
