@@ -12,10 +12,15 @@ import numpy as np
 from ..protocols import Vector
 
 
+def _plain(value: Any) -> Any:
+    """Return the content of a 0-d array of any library, and anything else as it is."""
+    wrapped = getattr(value, "ndim", None) == 0 and hasattr(value, "item")
+    return value.item() if wrapped and not np.ma.is_masked(value) else value
+
+
 def check_number(name: str, value: Any, *, finite: bool = True) -> float:
     """Return ``value`` as a non-negative float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
@@ -27,6 +32,7 @@ def check_number(name: str, value: Any, *, finite: bool = True) -> float:
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return ``value`` as an int. Whole floats such as ``1e4`` pass, as in scipy."""
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not float(value).is_integer() or value < minimum:
@@ -62,7 +68,20 @@ def as_floats(name: str, value: Any) -> Vector:
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold real numbers, none missing: {error}") from error
+        cause = _bad_column(value) or error
+        raise TypeError(f"{name} must hold real numbers, none missing: {cause}") from error
+
+
+def _bad_column(frame: Any) -> str | None:
+    """Describe the first column of a data frame that does not convert to floats."""
+    if not hasattr(frame, "columns"):
+        return None
+    for label, column in zip(frame.columns, np.asarray(frame).T, strict=False):
+        try:
+            column.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            return f"see its column {label!r} ({error})"
+    return None
 
 
 def check_finite(name: str, array: Vector) -> None:

@@ -104,10 +104,10 @@ class _FunctionOracle:
             self.value = function._value(x)
             return
         answer = function.fun(x.copy())
-        if not isinstance(answer, (tuple, list)) or len(answer) != 2:
-            raise TypeError(
-                f"with jac=True, fun must return (value, subgradient), got {type(answer).__name__}"
-            )
+        listed = isinstance(answer, (tuple, list))
+        if not listed or len(answer) < 2:  # Further items are ignored, as in scipy.
+            found = type(answer).__name__ + (f" of length {len(answer)}" if listed else "")
+            raise TypeError(f"with jac=True, fun must return (value, subgradient), got {found}")
         self.value = checked_value(answer[0])
         # Beyond the edge of its domain a function need not have a subgradient.
         outside = answer[1] is None and not np.isfinite(self.value)

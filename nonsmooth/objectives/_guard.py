@@ -25,7 +25,10 @@ def checked_subgradient(g: Any, dim: int) -> Vector:
     """Return a copy of a user's subgradient, whose buffer the user may reuse."""
     if g is None:
         raise TypeError("the subgradient must be an array, got None")
-    return check_vector("the subgradient", g, dim, finite=False).copy()
+    array = as_floats("the subgradient", g)
+    if array.shape in ((dim, 1), (1, dim)):  # As from np.matrix or a sparse matrix's mean.
+        array = array.ravel()
+    return check_vector("the subgradient", array, dim, finite=False).copy()
 
 
 class GuardedOracle:

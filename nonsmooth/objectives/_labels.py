@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._composite.design import as_matrix, check_size
-from .._core.checks import as_floats, check_finite, check_vector
+from .._core.checks import as_floats, check_finite
 from ..protocols import Vector
 
 Labels = NDArray[Any]
@@ -31,6 +31,13 @@ def _check_rows(name: str, shape: tuple[int, ...], n: int) -> None:
         raise ValueError(f"{name} must have one entry per row: expected shape ({n},), got {shape}")
 
 
+def _one_per_row(name: str, values: Labels, n: int) -> Labels:
+    """Return a vector of length n, which may have been given as a column."""
+    values = values[:, 0] if values.shape == (n, 1) else values
+    _check_rows(name, values.shape, n)
+    return values
+
+
 def read_weights(sample_weight: Any, n: int) -> Vector:
     if sample_weight is None:
         return np.ones(n)
@@ -41,8 +48,7 @@ def read_weights(sample_weight: Any, n: int) -> Vector:
 
 
 def read_targets(y: Any, n: int, name: str = "y") -> Vector:
-    _check_rows(name, as_floats(name, y).shape, n)
-    targets = check_vector(name, y, finite=False).copy()
+    targets = np.array(_one_per_row(name, as_floats(name, y), n), order="C")
     check_size(name, targets)
     return targets
 
@@ -72,9 +78,7 @@ def as_labels(name: str, values: Any) -> Labels:
 
 
 def read_labels(y: Any, n: int) -> Labels:
-    labels = as_labels("y", y)
-    _check_rows("y", labels.shape, n)
-    return labels
+    return _one_per_row("y", as_labels("y", y), n)
 
 
 def read_label_sets(y: Any, n: int) -> LabelSets:
@@ -90,6 +94,8 @@ def read_label_sets(y: Any, n: int) -> LabelSets:
         starts = np.append(0, np.cumsum(values != 0))[indicator.starts]
         return LabelSets(starts, indicator.indices[: values.size][values != 0], indicator.d)
     _check_rows("y", y.shape[:1] if hasattr(y, "shape") else (len(y),), n)
+    if hasattr(y, "to_list"):  # The rows of a Polars series are series themselves.
+        y = y.to_list()
     if not all(isinstance(row, (set, frozenset, tuple, list, np.ndarray)) for row in y):
         raise ValueError("y must be an indicator matrix, or hold a set or tuple of labels per row")
     labels = as_labels("y", list(chain.from_iterable(y)))
