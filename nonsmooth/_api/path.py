@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from .._core.checks import as_floats, check_flag, check_vector
 from .._core.result import Status
+from .._core.tolerance import ROUNDING
 from ..objectives import as_term
 from ..objectives._term import Sum, Term
 from ..protocols import Objective, Vector
@@ -137,6 +138,8 @@ def path(
     results: dict[int, OptimizeResult] = {}
     for index in np.argsort(-given, kind="stable").tolist():
         result = results[index] = solve(float(given[index]), x)
+        if weights is None and not (index or constraints):
+            _prefer(result, risk + float(given[0]) * term, x)
         x = result.x if result.status not in (Status.UNBOUNDED, Status.NONFINITE) else x
         if progress:
             progress.update(given[index], result)
@@ -157,6 +160,15 @@ def _check_weights(weights: ArrayLike) -> Vector:
     if checked.min() < 0:
         raise ValueError(f"weights must be non-negative, got {checked.min()}")
     return checked
+
+
+def _prefer(result: OptimizeResult, objective: Term, x: Vector) -> None:
+    """Put x in the result if it is no worse. At the first weight, solutions are all but tied."""
+    there = objective.at(x)
+    if there.value <= result.fun + ROUNDING * abs(result.fun):
+        bound = min(result.lower_bound, there.value)
+        result.update(x=x, fun=there.value, lower_bound=bound, gap=there.value - bound)
+        result.update(jac=there.subgradient())
 
 
 def _acting(penalty: Term, whole: Term) -> Term:

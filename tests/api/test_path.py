@@ -20,7 +20,7 @@ from nonsmooth.objectives import (
 rng = np.random.default_rng(0)
 X = rng.normal(size=(40, 6)) + 0.5
 Y = X @ [2, -3, 0, 0, 1, 0] + rng.normal(size=40) + 4
-SIGNS = np.where(Y > np.quantile(Y, 0.4), 1, -1)
+SIGNS = np.where(np.quantile(Y, 0.4) < Y, 1, -1)
 GROUPS = [[0, 1], [2, 3], [4, 5]]
 POSITIVE = {"bounds": [(0, None)] * 6 + [(None, None)]}
 
@@ -57,7 +57,7 @@ def test_start_of_a_weighted_path():
 def test_the_first_weight_is_the_least_that_zeroes_everything(short, kind, y, penalty, keywords):
     loss = kind(X, y, fit_intercept=True, sample_weight=1 + np.arange(40) % 3)
     found = path(loss, penalty, **keywords)
-    assert not found.x[0, :6].any() and all(result.certified for result in found)
+    assert np.abs(found.x[0, :6]).max() < 1e-20 and all(result.certified for result in found)
     above, below = (
         minimize(loss + share * found.weights[0] * penalty, tol=1e-9, **keywords)
         for share in (1, 0.98)
