@@ -14,13 +14,15 @@ from ..._composite.atoms.base import Cut
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import Duals, slopes_of
-from .general import CompositeProblem
+from .general import CompositeProblem, Start
 from .lagrangian import search
 from .system import NewtonSystem, Step
 
 # The ridge on x, as a share of a typical curvature. It follows the step lengths, as in Levenberg
 # and Marquardt's method.
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-13
+# The first sigma of a start near the solution.
+_WARM_SIGMA = 100.0
 
 
 class Trial(NamedTuple):
@@ -42,20 +44,26 @@ class Augmented:
         The penalty parameter, as a multiple of each atom's own.
     """
 
-    def __init__(self, problem: CompositeProblem, system: NewtonSystem) -> None:
+    def __init__(
+        self, problem: CompositeProblem, system: NewtonSystem, start: Start | None
+    ) -> None:
         self._problem, self._form, self.system = problem, problem.form, system
         form, scales = problem.form, problem.scales
-        self._penalties = [
-            part.atom.penalty(slopes, room)
-            for part, slopes, room in zip(form.parts, scales.slopes, scales.rooms, strict=True)
-        ]
-        self._level_penalties = scales.multipliers / scales.level_rooms
-        self._prices = np.array([level.price for level in form.levels])
+        x, slopes = np.zeros(form.dim), scales.slopes
         self._centres: list[Cut | None] = [None] * len(form.parts)
         self._multipliers = np.zeros(len(form.levels))
         self._damping = _FIRST_DAMPING
-        self._set_sigma(1.0)
-        x = np.zeros(form.dim)
+        if start:
+            x, self._multipliers = start.x, start.duals.multipliers
+            self._centres[:] = cuts = start.duals.cuts
+            slopes = [np.maximum(s, np.abs(c.slopes)) for s, c in zip(slopes, cuts, strict=True)]
+        self._penalties = [
+            part.atom.penalty(size, room)
+            for part, size, room in zip(form.parts, slopes, scales.rooms, strict=True)
+        ]
+        self._level_penalties = scales.multipliers / scales.level_rooms
+        self._prices = np.array([level.price for level in form.levels])
+        self._set_sigma(_WARM_SIGMA if start else 1.0)
         self.point = self._trial(x, form.images(x))
 
     def _set_sigma(self, sigma: float) -> None:

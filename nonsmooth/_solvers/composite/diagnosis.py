@@ -35,13 +35,26 @@ _FALLING, _KEPT = 1e-7, 1e-12
 _LISTED = 5
 
 
-def diagnose(problem: CompositeProblem, settle: Settle) -> Finding:
-    run = problem.run
-    if not run.feasible and (found := (yield from _infeasible(problem, settle))):
-        return found
-    if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
-        return (yield from _unbounded(problem, settle))
-    return None
+class Diagnosis:
+    """Asks each of the two questions once, and only while the run has not answered it."""
+
+    def __init__(self, problem: CompositeProblem, settle: Settle) -> None:
+        self._problem, self._settle = problem, settle
+        self._open = {_infeasible, _unbounded}
+
+    def __call__(self) -> Finding:
+        run = self._problem.run
+        if not run.feasible and (found := (yield from self._ask(_infeasible))):
+            return found
+        if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
+            return (yield from self._ask(_unbounded))
+        return None
+
+    def _ask(self, question: Callable[[CompositeProblem, Settle], Finding]) -> Finding:
+        if question not in self._open:
+            return None
+        self._open.remove(question)
+        return (yield from question(self._problem, self._settle))
 
 
 class _Values:

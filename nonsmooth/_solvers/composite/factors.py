@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, qr, solve_triangular
-from scipy.sparse.linalg import spilu
+from scipy.sparse.linalg import spilu, splu
 
 from ..._composite.contract import BLAS_SPEEDUP
 from ..._composite.rows import Indices, Rows
@@ -27,6 +27,8 @@ _LITTLE_FILL = 1.5
 _JITTER = 1e-15
 # Rows that are made dense at a time for an orthogonal factor.
 _CHUNK = 4096
+# Rounds of Ruiz's equilibration before pivots are chosen.
+_BALANCINGS = 5
 
 
 def gram_work(rows: Rows) -> tuple[float, bool]:
@@ -207,6 +209,36 @@ class Border:
     def energy(self, a: Vector, b: Vector) -> float:
         """Return the size of two changes of the border's slopes, in the units of the value."""
         return float(((a * a + b * b) / np.where(self._roots > 0, self._roots, 1.0) ** 2).sum())
+
+
+class PivotedBorder(Border):
+    """The same system by one sparse LU factor, which pivots on the core or the border at need."""
+
+    def __init__(self, core: Vector, B: Any, weights: Vector) -> None:
+        self._roots, self._signs = np.sqrt(np.abs(weights)), np.where(weights < 0, -1.0, 1.0)
+        self._B, self._weights, self.size = B, weights, weights.size
+        rows = sp.diags(self._roots) @ B
+        matrix = sp.bmat([[sp.diags(core), rows.T], [rows, sp.diags(-self._signs)]], "csc")
+        columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self._units = np.ones(matrix.shape[0])
+        for _ in range(_BALANCINGS):
+            scales = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1]) ** -0.5
+            matrix.data *= scales[matrix.indices] * scales[columns]
+            self._units *= scales
+        jitter = _JITTER * np.append(np.ones(core.size), -self._signs)
+        self._matrix = matrix
+        try:
+            self._solve = splu(matrix + sp.diags(jitter, format="csc"), diag_pivot_thresh=0.1).solve
+        except RuntimeError:  # It is singular, or not finite. The method sees that and ends.
+            self._solve = lambda r: np.full(r.size, math.nan)
+
+    def solve(self, r: Vector, shifts: Vector) -> tuple[Vector, Vector]:
+        roots = self._roots
+        scaled = np.divide(shifts, roots, out=np.zeros(roots.size), where=roots > 0)
+        right = self._units * np.concatenate([r, -self._signs * scaled])
+        both = self._solve(right)
+        both = self._units * (both + self._solve(right - self._matrix @ both))
+        return both[: r.size], roots * both[r.size :]
 
 
 def _indefinite(matrix: Vector, signs: Vector) -> Operator:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,15 @@ _ZERO, _NEAR_ZERO = 1e-13, 1e-11
 _OUTLYING = 1e3
 # Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
 _VANISHED = 1e-6
+# A fall by this many times the natural value suggests a problem that is unbounded.
+_SUSPECT = 1e3
+
+
+class Start(NamedTuple):
+    """A point and duals that nearly solve the problem."""
+
+    x: Vector
+    duals: Duals
 
 
 class CompositeProblem:
@@ -36,15 +46,19 @@ class CompositeProblem:
         The objective's value at the last recorded point, and that point's relative violation.
     duals
         Those that proved the best bound, or else the last ones.
+    near
+        Where an interior point came within the tolerance, and yet found no proof.
     """
 
     def __init__(self, run: Run, form: Composite) -> None:
         self.run, self.form, self.scales = run, form, Scales(form)
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
+        self.near: Start | None = None
         self._proven, self._far_loss = False, 0.0
         self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
-        run.finds_zeros, run.tolerance.natural = True, self.scales.value
+        self._natural = run.tolerance.natural = self.scales.value
+        run.finds_zeros = True
         if run.constraints:
             run.constraints.units = self.scales.size
         run.tolerance.zeros = 0.0, 0.0
@@ -86,6 +100,12 @@ class CompositeProblem:
     def diverged(self) -> bool:
         return self.value < -HUGE * self.scales.value
 
+    @property
+    def suspect(self) -> bool:
+        """Whether the steps have gone where only those of a problem without a solution should."""
+        unproven = self.run.lower_bound == -math.inf
+        return unproven and self.value < -_SUSPECT * self._natural
+
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
         run = self.run
@@ -114,7 +134,10 @@ class CompositeProblem:
         if terms < math.inf and abs(self.value - self.run.fun) <= max(
             abs(self.run.fun), _NEAR_ZERO * terms
         ):
-            tolerance.terms, tolerance.zeros = terms, (_ZERO * terms, _NEAR_ZERO * terms)
+            # Far out along a ray, terms grow without end. That makes no value 0.
+            most = _NEAR_ZERO**0.5 * self._natural
+            tolerance.terms = terms
+            tolerance.zeros = min(_ZERO * terms, most), min(_NEAR_ZERO * terms, most)
         self._far_loss = 0.0
         for index, limit in self._outliers:
             part, z = form.parts[index], images[index]

@@ -17,8 +17,11 @@ from .general import CompositeProblem
 from .system import NewtonSystem, Step
 
 # The ridge on x, and what an equality yields, as shares of the curvature and the resistance that
-# the barrier gives a variable or an inequality of the same size.
-_RIDGE, _YIELDING = 1e-9, 1e-4
+# the barrier gives a variable or an inequality of the same size. A border's Schur complement
+# divides by the ridge, and so needs a larger one.
+_RIDGE, _BORDER_RIDGE, _YIELDING = 1e-9, 1e-2, 1e-4
+# The first slacks and duals are this many times their natural sizes: too large costs little.
+_START = 10.0
 # A step goes at least this share of the way to the boundary.
 _TO_BOUNDARY = 0.99
 # A smooth part may rise this many times as much as its quadratic model says.
@@ -68,7 +71,7 @@ class InteriorPoint:
     def _centre(self) -> None:
         form, scales = self._form, self._scales
         rows = sum(p.rows.n for p in form.parts if not (p.atom.smooth or p.atom.quadratic))
-        mu = scales.value / max(rows, 1)
+        mu = _START**2 * scales.value / max(rows, 1)
         self._levels.centre(np.zeros(len(form.levels)), 1.0, mu, mu / scales.multipliers)
         if form.levels:
             np.maximum(self._levels.under, scales.level_rooms, out=self._levels.under)
@@ -76,7 +79,7 @@ class InteriorPoint:
         for part, barrier, z, room in zip(
             form.parts, self.barriers, self.images, scales.rooms, strict=True
         ):
-            barrier.centre(z, weights[part.level], mu, room)
+            barrier.centre(z, weights[part.level], mu, _START * room)
         self.count = self._levels.count + sum(barrier.count for barrier in self.barriers)
 
     @property
@@ -107,7 +110,8 @@ class InteriorPoint:
                     resistance[part.level] += variance
             self._stiffness = 1 / resistance
             self._gradient += self._levels.u @ np.array([level.linear for level in form.levels])
-        ridge = _RIDGE * mu / np.square(np.maximum(scales.size, np.abs(self.x)))
+        share = _BORDER_RIDGE if self.system.layout.divides else _RIDGE
+        ridge = share * mu / np.square(np.maximum(scales.size, np.abs(self.x)))
         self.system.factor([b.curvature for b in self.barriers], ridge, pulls, self._stiffness)
 
     def direction(self, mu: float, second: float = 0.0) -> Direction:

@@ -13,7 +13,7 @@ from ..._core.endings import CERTIFIED, gap_stays
 from ..._core.result import Outcome
 from ..._core.run import Solver
 from ..._core.stall import Stall
-from .general import CompositeProblem
+from .general import CompositeProblem, Start
 from .interior import Direction, InteriorPoint
 from .system import NewtonSystem
 
@@ -22,6 +22,8 @@ _KEPT = 0.1
 # Steps without progress after which the run has stalled, and steps after the proof that may be
 # spent on exact zeros.
 _PATIENCE, _POLISHING = 8, 4
+# Steps within the tolerance that may fail to prove it. Later ones only lose digits.
+_FAILURES = 4
 # The products or x have diverged when they have grown by this factor.
 _DIVERGED = 1e25
 
@@ -62,7 +64,7 @@ class _Progress:
 
     def __init__(self, problem: CompositeProblem, point: InteriorPoint) -> None:
         self._problem, self._point, self._stall = problem, point, Stall()
-        self.polishing, self.least = 0, 0.0
+        self.polishing, self.least, self._failures = 0, 0.0, 0
 
     def test(self, predictor: Direction) -> Outcome | None:
         problem, point, run = self._problem, self._point, self._problem.run
@@ -88,11 +90,15 @@ class _Progress:
         if run.certified:
             self.polishing += 1
             return CERTIFIED if settled or self.polishing > _POLISHING else None
+        if error <= 3 * tolerance:
+            self._failures += 1
+            if self._failures <= 2:
+                problem.near = Start(point.x, point.duals())
         waited = self._stall.update(
             max(error, 10 * self.least), max(point.residual, 1e-18), run.gap, problem.violation
         )
         diverged = problem.diverged or point.products > _DIVERGED * problem.scales.value
-        if waited < _PATIENCE and not diverged:
+        if waited < _PATIENCE and self._failures < _FAILURES and not diverged:
             return None
         if not diverged:
             problem.prove(point.x, point.duals(), point.system)

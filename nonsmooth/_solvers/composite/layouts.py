@@ -25,6 +25,7 @@ from .factors import (
     Border,
     DenseFactor,
     OrthogonalFactor,
+    PivotedBorder,
     SparseFactor,
     cholesky_work,
     gram_work,
@@ -40,6 +41,8 @@ _MOST_DENSE = math.sqrt(MOST_NUMBERS / 3)
 _PRODUCTS = 100
 # The most work that an orthogonal factor may take.
 _ORTHOGONAL_WORK = 1e10
+# The most rows of a system with pivoting, whose factor may fill.
+_MOST_PIVOTED = 8000
 
 
 class Layout:
@@ -52,12 +55,15 @@ class Layout:
         Whether the factor holds the whole matrix, and needs no conjugate gradients.
     whole_rows
         Whether it holds all blocks of rows at least.
+    divides
+        Whether it inverts a part of the matrix that may be little more than the ridge.
     borders
         For each block, its rows in the border, if there is one and it is exact.
     """
 
     work: float
     exact = whole_rows = True
+    divides = False
     borders: list[Indices] | None = None
 
     def factor(
@@ -140,6 +146,7 @@ class Bordered(Layout):
         self._copies: dict[tuple[int, bool], tuple[Rows, Any]] = {}
         k = sum(long.size for long in self._long)
         entries = sum(int(r.counts[long].sum()) for r, long in zip(stored, self._long, strict=True))
+        self.divides = k > 0
         self._dense = k * d <= min(20 * entries + 10_000, MOST_NUMBERS / 3)
         self.work = cholesky_work(k) + 6 * entries + 20 * d
         self.work += k * d * (k / BLAS_SPEEDUP + 2) if self._dense else 5 * entries**2 / d
@@ -229,6 +236,35 @@ def _is_sparse_quadratic(part: Part) -> bool:
     return isinstance(part.atom, QuadraticForm) and part.atom.sparse and part.rows.identity
 
 
+class Pivoted(Layout):
+    """Every row of several entries is in the border, and no part is eliminated before another."""
+
+    def __init__(self, blocks: Sequence[Map], opaque: Sequence[Part], d: int) -> None:
+        stored = _stored(blocks)
+        self.borders = [np.flatnonzero(rows.counts > 1) for rows in stored]
+        size = d + sum(border.size for border in self.borders)
+        entries = sum(rows.entries for rows in stored)
+        fits = size <= _MOST_PIVOTED and entries <= _LONG * _MOST_PIVOTED
+        self.work = (
+            size * entries if fits and len(stored) == len(blocks) and not opaque else math.inf
+        )
+
+    def factor(
+        self,
+        blocks: Sequence[Map],
+        weights: Sequence[Vector],
+        operators: Sequence[Operator],
+        ridge: Vector,
+    ) -> Border:
+        assert self.borders is not None
+        core, long, stiff = ridge.copy(), [], []
+        for rows, amounts, border in zip(_stored(blocks), weights, self.borders, strict=True):
+            rows.add_diagonal(amounts * (rows.counts == 1), core)
+            long.append(sp.csr_matrix(rows.array())[border])
+            stiff.append(amounts[border])
+        return PivotedBorder(core, sp.vstack(long, "csr"), np.concatenate(stiff))
+
+
 class Iterative(Layout):
     """Only the diagonal is held."""
 
@@ -271,3 +307,14 @@ def cheapest(
         bordered = Bordered(blocks, opaque, d, limit, best.work)
         best = bordered if bordered.work < best.work else best
     return best
+
+
+def steadiest(
+    blocks: Sequence[Map], constant: Sequence[bool], opaque: Sequence[Part], d: int
+) -> Layout | None:
+    """Return a layout that loses fewer digits than the cheapest, if one can be afforded."""
+    dense, pivoted = Dense(blocks, constant, opaque, d), Pivoted(blocks, opaque, d)
+    tall = sum(rows.n for rows in blocks) > 4 * d and not all(rows.sparse for rows in blocks)
+    if (tall or pivoted.work == math.inf) and dense.take_care(d):
+        return dense
+    return pivoted if pivoted.work < math.inf else None

@@ -21,7 +21,7 @@ from ..._core.run import Solver
 from ..._core.stall import Stall
 from .augmented import Augmented
 from .certificate import lagrangian
-from .general import CompositeProblem
+from .general import CompositeProblem, Start
 from .snapping import Mask
 from .system import NewtonSystem
 
@@ -38,8 +38,10 @@ _PATIENCE, _POLISHING = 8, 3
 _ROUGH, _FINE = 0.05, 1e-3
 
 
-def multipliers(problem: CompositeProblem, system: NewtonSystem) -> Solver:
-    augmented = Augmented(problem, system)
+def multipliers(
+    problem: CompositeProblem, system: NewtonSystem, start: Start | None = None
+) -> Solver:
+    augmented = Augmented(problem, system, start)
     subproblem = _Subproblem(problem, augmented)
 
     while True:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._composite.form import Composite
 from ..._core.endings import CERTIFIED
-from ..._core.run import Run, Solver
+from ..._core.run import Run, Solver, advance
 from .barriers import has_barrier
-from .diagnosis import diagnose
+from .diagnosis import Diagnosis
 from .general import CompositeProblem
 from .ipm import ipm
 from .multipliers import multipliers
@@ -19,8 +19,8 @@ from .system import NewtonSystem
 
 # What conjugate gradients need for a solve: an interior point's systems are ill-conditioned.
 _PRODUCTS = {"ipm": 3000, "alm": 150}
-# The augmented Lagrangian needs about this many times an interior point's steps.
-_MORE_STEPS = 5
+# After so many steps with no feasible point or no bound, a problem may have no solution.
+_DOUBTFUL = 60
 # An interior point recovers from a start that is too large, but not from one that is too small.
 _STRETCHES = (1.0, 1e6)
 
@@ -28,16 +28,26 @@ _STRETCHES = (1.0, 1e6)
 def solve_composite(run: Run, form: Composite, method: str | None) -> Solver:
     problem = CompositeProblem(run, form)
     try:
-        for count, attempt in enumerate(_attempts(problem, method)):
-            outcome = yield from attempt
-            if run.certified:
-                return CERTIFIED
-            if count == 0 and (found := (yield from diagnose(problem, _settle))):
-                return found
-        return problem.last_word(outcome)
+        return (yield from _watched(problem, method))
     finally:
         if run.constraints and problem.duals and np.isfinite(run.fun):
             run.multipliers = run.constraints.by_constraint(*problem.multipliers())
+
+
+def _watched(problem: CompositeProblem, method: str | None) -> Solver:
+    """Make the attempts. When there is cause for doubt, see whether there is a solution at all."""
+    run, diagnosis, steps = problem.run, Diagnosis(problem, _settle), 0
+    for attempt in _attempts(problem, method):
+        while (outcome := advance(attempt)) is None:
+            yield
+            steps += 1
+            if (problem.suspect or steps >= _DOUBTFUL) and (found := (yield from diagnosis())):
+                return found
+        if run.certified:
+            return CERTIFIED
+        if not problem.near and (found := (yield from diagnosis())):
+            return found
+    return (yield from diagnosis()) or problem.last_word(outcome)
 
 
 def _settle(problem: CompositeProblem) -> Solver:
@@ -57,13 +67,21 @@ def _attempts(problem: CompositeProblem, method: str | None) -> Iterator[Solver]
         if not (method or system.layout.whole_rows):
             interior = False
     if interior:
-        run.begin("ipm")
-        yield ipm(problem, system)
+        yield from _interior(problem, system)
         for stretch in _STRETCHES:
-            run.begin("ipm")
             problem.scales = Scales(form, stretch)
-            yield ipm(problem, NewtonSystem(run, form, _PRODUCTS["ipm"], careful=True))
+            yield from _interior(problem, NewtonSystem(run, form, _PRODUCTS["ipm"], careful=True))
         problem.scales = Scales(form)
     for careful in (False, True) if method != "ipm" else ():
         run.begin("alm")
         yield multipliers(problem, NewtonSystem(run, form, _PRODUCTS["alm"], careful=careful))
+
+
+def _interior(problem: CompositeProblem, system: NewtonSystem) -> Iterator[Solver]:
+    """An interior point cannot put duals on their limits, as some proofs need. Multipliers can."""
+    problem.run.begin("ipm")
+    problem.near = None
+    yield ipm(problem, system)
+    if problem.near:
+        problem.run.begin("alm")
+        yield multipliers(problem, system, problem.near)

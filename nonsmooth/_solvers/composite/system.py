@@ -18,7 +18,7 @@ from ..._kernels.matrix import Matrix
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .factors import Border
-from .layouts import Dense, Layout, cheapest
+from .layouts import Dense, cheapest, steadiest
 from .newton_system import conjugate_gradients
 
 # A border's solve is refined while that pays, up to so many times or to this share of its energy.
@@ -94,11 +94,8 @@ class NewtonSystem:
         self._opaque = [part for part in form.parts if part.atom.opaque]
         self._constant = constant
         structure = self._blocks, constant, self._opaque, form.dim
-        self.layout: Layout
-        if careful and (dense := Dense(*structure)).take_care(form.dim):
-            self.layout = dense
-        else:
-            self.layout = cheapest(*structure, products)
+        steady = steadiest(*structure) if careful else None
+        self.layout = steady or cheapest(*structure, products)
 
     def forget_constants(self) -> None:
         """Note that even the quadratic parts' curvatures have changed."""
