@@ -22,7 +22,7 @@ from .system import NewtonSystem
 
 _EPSILON = 2.0**-52
 # The most solves for one bound. They end sooner if one does not shrink the slope by this factor.
-_CORRECTIONS, _SHRUNK = 8, 0.3
+_CORRECTIONS, _SHRUNK = 12, 0.3
 
 
 class Duals(NamedTuple):
@@ -91,6 +91,7 @@ def bounds(
     rows = max((part.rows.n for part in form.parts if not part.exact), default=0)
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
     slack, left = _EPSILON * (16 + math.sqrt(rows)) * widths, math.inf
+    fell = 0.0
     for _ in range(_CORRECTIONS):
         slopes = slopes_of(form, duals)
         residual = slopes.minorant + slopes.exact + form.l2 * x
@@ -102,10 +103,12 @@ def bounds(
             doubt = dot(np.minimum(np.abs(residual), slack), sizes) + 2 * dot(slack, np.abs(p))
             bound = value - fall - rounding - doubt
         yield bound, duals
-        units = slack + _EPSILON * np.abs(slopes.exact) + _EPSILON * form.l2 * np.abs(x)
-        left, before = float(np.max(np.abs(residual) / np.where(units > 0, units, 1.0))), left
-        if not 0.1 < left < _SHRUNK * before:
+        errors = np.abs(residual if fall < math.inf else slopes.minorant * np.isinf(falls))
+        units = slack + _EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x)) * (fall < math.inf)
+        left, before = float(np.max(errors / np.where(units > 0, units, 1.0))), left
+        if not 0.1 < left < _SHRUNK * before and not (fall < math.inf and fell == math.inf and left > 0.1):
             return
+        fell = fall
         step = system.solve(residual, accuracy=max(0.1 / left, 1e-9))
         x, duals = x + step.dx, _corrected(form, duals, step.dz, step.du, step.d_lam)
 

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._composite.atoms.kinks import Kinks
+from ..._composite.form import Composite
 from ..._kernels.legs import Legs
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .barriers import SmoothBarrier, barrier_of
 from .certificate import Duals
 from .general import CompositeProblem
+from .scales import Scales
 from .system import NewtonSystem, Step
 
 # The ridge on x, and what an equality yields, as shares of the curvature and the resistance that
@@ -22,6 +24,8 @@ from .system import NewtonSystem, Step
 _RIDGE, _BORDER_RIDGE, _YIELDING = 1e-9, 1e-2, 1e-4
 # The first slacks and duals are this many times their natural sizes: too large costs little.
 _START = 10.0
+# A slack that costs nothing settles at so many times its natural size.
+_LEASH = 100.0
 # A step goes at least this share of the way to the boundary.
 _TO_BOUNDARY = 0.99
 # A smooth part may rise this many times as much as its quadratic model says.
@@ -65,6 +69,7 @@ class InteriorPoint:
         curved = any(a.smooth or (isinstance(a, Kinks) and a.curved) for a in atoms)
         self._linear = not (curved or form.l2.any())
         self._centre()
+        self._tether = _tether(form, scales)
         self.decrement, self.residual = 0.0, 1.0
         self._smallness = 1.0
 
@@ -125,7 +130,8 @@ class InteriorPoint:
                     excess[part.level] += barrier.predicted()
             excess += self._levels.shift(mu, second) / self._levels.stiffness
             level_shifts = self._stiffness * excess
-        step = self.system.solve(self._gradient, [b.slopes for b in barriers], shifts, level_shifts)
+        gradient = self._gradient + mu * self._tether if mu else self._gradient
+        step = self.system.solve(gradient, [b.slopes for b in barriers], shifts, level_shifts)
         d_lam = [*step.d_lam.tolist(), 0.0]
         limits = [self._levels.complete(step.d_lam, 0.0)]
         for part, barrier, dz, du in zip(form.parts, barriers, step.dz, step.du, strict=True):
@@ -168,3 +174,17 @@ class InteriorPoint:
                 break
             length /= 2
         return length if math.isfinite(length) else 0.0
+
+
+def _tether(form: Composite, scales: Scales) -> Vector:
+    """Return a slope against the barriers of one-sided rows, which would else push x off for ever.
+
+    See Wächter and Biegler (Mathematical Programming 106, 2006), section 3.7.
+    """
+    slope = np.zeros(form.dim)
+    for part, room in zip(form.parts, scales.rooms, strict=True):
+        if isinstance(atom := part.atom, Kinks) and part.level < 0:
+            sides = np.isinf(atom.low).astype(float) - np.isinf(atom.high)
+            if sides.any():
+                part.rows.add_transposed(sides / (_LEASH * (room + np.abs(part.origin()))), slope)
+    return slope

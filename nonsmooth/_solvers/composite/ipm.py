@@ -22,8 +22,10 @@ _KEPT = 0.1
 # Steps without progress after which the run has stalled, and steps after the proof that may be
 # spent on exact zeros.
 _PATIENCE, _POLISHING = 8, 4
-# Steps within the tolerance that may fail to prove it. Later ones only lose digits.
-_FAILURES = 4
+# Steps within the tolerance that may narrow neither the gap nor the violation.
+_FAILURES = 3
+# The end is near within so many tolerances.
+_NEAR_END = 1e3
 # The products or x have diverged when they have grown by this factor.
 _DIVERGED = 1e25
 
@@ -64,7 +66,8 @@ class _Progress:
 
     def __init__(self, problem: CompositeProblem, point: InteriorPoint) -> None:
         self._problem, self._point, self._stall = problem, point, Stall()
-        self.polishing, self.least, self._failures = 0, 0.0, 0
+        self.polishing, self.least, self._near = 0, 0.0, Stall()
+        self._last = math.inf, 1.0
 
     def test(self, predictor: Direction) -> Outcome | None:
         problem, point, run = self._problem, self._point, self._problem.run
@@ -90,19 +93,27 @@ class _Progress:
         if run.certified:
             self.polishing += 1
             return CERTIFIED if settled or self.polishing > _POLISHING else None
+        if self._losing_digits() and error < _NEAR_END * tolerance:
+            point.system.take_care()
         if error <= 3 * tolerance:
-            self._failures += 1
-            if self._failures <= 2:
+            if self._near.update(run.gap, problem.violation) < 2:
                 problem.near = Start(point.x, point.duals())
         waited = self._stall.update(
             max(error, 10 * self.least), max(point.residual, 1e-18), run.gap, problem.violation
         )
         diverged = problem.diverged or point.products > _DIVERGED * problem.scales.value
-        if waited < _PATIENCE and self._failures < _FAILURES and not diverged:
+        if waited < _PATIENCE and self._near.waited < _FAILURES and not diverged:
             return None
         if not diverged:
             problem.prove(point.x, point.duals(), point.system)
         return self._stalled()
+
+    def _losing_digits(self) -> bool:
+        """Near the end, the violation should fall as the residuals that the steps foresee do."""
+        (violation, residual), problem = self._last, self._problem
+        self._last = problem.violation, self._point.residual
+        stuck = problem.violation > max(violation, problem.run.options.ctol)
+        return stuck and self._point.residual < residual / 2
 
     def _stalled(self) -> Outcome:
         return CERTIFIED if self._problem.run.certified else gap_stays("the interior-point method")

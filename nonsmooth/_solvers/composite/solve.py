@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._composite.form import Composite
-from ..._core.endings import CERTIFIED
+from ..._core.endings import CERTIFIED, gap_stays
 from ..._core.run import Run, Solver, advance
 from .barriers import has_barrier
 from .diagnosis import Diagnosis
@@ -21,6 +21,8 @@ from .system import NewtonSystem
 _PRODUCTS = {"ipm": 3000, "alm": 150}
 # After so many steps with no feasible point or no bound, a problem may have no solution.
 _DOUBTFUL = 60
+# Multipliers that start near the solution end within so many steps, if they do at all.
+_FINISHING = 15
 # An interior point recovers from a start that is too large, but not from one that is too small.
 _STRETCHES = (1.0, 1e6)
 
@@ -84,4 +86,12 @@ def _interior(problem: CompositeProblem, system: NewtonSystem) -> Iterator[Solve
     yield ipm(problem, system)
     if problem.near:
         problem.run.begin("alm")
-        yield multipliers(problem, system, problem.near)
+        yield _briefly(multipliers(problem, system, problem.near))
+
+
+def _briefly(solver: Solver) -> Solver:
+    for _ in range(_FINISHING):
+        if outcome := advance(solver):
+            return outcome
+        yield
+    return gap_stays("the interior-point method")

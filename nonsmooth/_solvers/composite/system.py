@@ -18,7 +18,7 @@ from ..._kernels.matrix import Matrix
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .factors import Border
-from .layouts import Dense, cheapest, steadiest
+from .layouts import Dense, Layout, cheapest, steadiest
 from .newton_system import conjugate_gradients
 
 # A border's solve is refined while that pays, up to so many times or to this share of its energy.
@@ -93,9 +93,18 @@ class NewtonSystem:
             constant.append(False)
         self._opaque = [part for part in form.parts if part.atom.opaque]
         self._constant = constant
-        structure = self._blocks, constant, self._opaque, form.dim
-        steady = steadiest(*structure) if careful else None
-        self.layout = steady or cheapest(*structure, products)
+        self.careful = False
+        if not (careful and self.take_care()):
+            self.layout: Layout = cheapest(self._blocks, constant, self._opaque, form.dim, products)
+
+    def take_care(self) -> bool:
+        """From the next factor on, lose fewer digits, if that can be afforded."""
+        if not self.careful:
+            self.careful = True
+            if steady := steadiest(self._blocks, self._constant, self._opaque, self._form.dim):
+                self.layout = steady
+                return True
+        return False
 
     def forget_constants(self) -> None:
         """Note that even the quadratic parts' curvatures have changed."""
