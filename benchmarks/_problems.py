@@ -22,6 +22,7 @@ _LOSSES = {
     "multiclass hinge": objectives.MulticlassHinge,
     "multilabel hinge": objectives.MultilabelHinge,
     "pinball": objectives.Pinball,
+    "squared": objectives.Squared,
 }
 
 
@@ -73,6 +74,8 @@ class Problem:
             losses = np.maximum(0, 1 - y * Z[:, 0])
         elif self.loss == "logistic":
             losses = np.logaddexp(0, -y * Z[:, 0])
+        elif self.loss == "squared":
+            losses = (y - Z[:, 0]) ** 2 / 2
         elif self.loss == "pinball":
             residuals = y - Z[:, 0]
             losses = np.maximum(self.quantile * residuals, (self.quantile - 1) * residuals)
