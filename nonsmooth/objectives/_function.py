@@ -10,6 +10,7 @@ import numpy as np
 from .._core.checks import check_count, check_flag
 from .._core.differences import Differences
 from .._core.meter import current_meter
+from .._core.threads import call_user
 from ..protocols import SubdifferentialOracle, Vector
 from ._guard import checked_subgradient, checked_value
 from ._term import Term
@@ -74,7 +75,7 @@ class Function(Term):
         return _FunctionOracle(self, x)
 
     def _value(self, x: Vector) -> float:
-        answer = self.fun(x.copy())
+        answer = call_user(self.fun, x.copy())
         if isinstance(answer, tuple) and len(answer) == 2:
             raise ValueError(
                 "fun must return a scalar, got a pair; if that is (value, subgradient), "
@@ -103,7 +104,7 @@ class _FunctionOracle:
         if function.jac is not True:
             self.value = function._value(x)
             return
-        answer = function.fun(x.copy())
+        answer = call_user(function.fun, x.copy())
         listed = isinstance(answer, (tuple, list))
         if not listed or len(answer) < 2:  # Further items are ignored, as in scipy.
             found = type(answer).__name__ + (f" of length {len(answer)}" if listed else "")
@@ -117,7 +118,7 @@ class _FunctionOracle:
         if self._g is None:
             function, x = self._function, self._x
             if callable(function.jac):
-                self._g = checked_subgradient(function.jac(x.copy()), x.size)
+                self._g = checked_subgradient(call_user(function.jac, x.copy()), x.size)
             else:
                 self._g, self.error = function._differences(x.size).subgradient(x, self.value)
         return self._g.copy()

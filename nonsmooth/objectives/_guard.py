@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_floats, check_vector
+from .._core.threads import call_user
 from ..protocols import Pieces, Ray, SubdifferentialOracle, Vector
 
 
@@ -44,21 +45,22 @@ class GuardedOracle:
             )
         self._oracle, self._dim = oracle, dim
         if along := getattr(oracle, "along", None):
-            self.along = lambda p: _guard_ray(along(p.copy()))
+            self.along = lambda p: _guard_ray(call_user(along, p.copy()))
 
     @cached_property
     def value(self) -> float:
-        return checked_value(self._oracle.value)
+        return checked_value(call_user(getattr, self._oracle, "value"))
 
     @property
     def error(self) -> float:
         return float(getattr(self._oracle, "error", 0.0))
 
     def subgradient(self) -> Vector:
-        return checked_subgradient(self._oracle.subgradient(), self._dim)
+        return checked_subgradient(call_user(self._oracle.subgradient), self._dim)
 
     def argsup(self, p: Vector) -> Vector:
-        return checked_subgradient(self._oracle.argsup(np.array(p, dtype=float)), self._dim)
+        g = call_user(self._oracle.argsup, np.array(p, dtype=float))
+        return checked_subgradient(g, self._dim)
 
 
 class _GuardedRay:
@@ -66,12 +68,13 @@ class _GuardedRay:
         self._ray = ray
 
     def at(self, step: float, x: Vector) -> SubdifferentialOracle:
-        return GuardedOracle(self._ray.at(step, x.copy()), x.size)
+        return GuardedOracle(call_user(self._ray.at, step, x.copy()), x.size)
 
 
 class _GuardedPiecewiseRay(_GuardedRay):
     def pieces(self, start: float, stop: float) -> Pieces:
-        slope, curvature, steps, jumps, bends, resolution = Pieces(*self._ray.pieces(start, stop))
+        found = call_user(self._ray.pieces, start, stop)
+        slope, curvature, steps, jumps, bends, resolution = Pieces(*found)
         steps = check_vector("the steps of pieces()", steps)
         jumps = check_vector("the jumps of pieces()", jumps, steps.size)
         if bends is not None:

@@ -146,15 +146,16 @@ def encode(labels: Labels, classes: Labels) -> Indices:
     return codes[np.searchsorted(present, labels)]
 
 
-def read_label_loss(label_loss: Any, K: int) -> Vector:
-    """Return the (K, K) table of margins. A scalar is the margin of every pair."""
-    table = as_floats("label_loss", 1.0 if label_loss is None else label_loss)
+def read_label_loss(label_loss: Any, K: int) -> Vector | float:
+    """Return the (K, K) table of margins, or the one margin of every pair."""
+    table = np.array(as_floats("label_loss", 1.0 if label_loss is None else label_loss), order="C")
     check_size("label_loss", table.ravel())
-    table = table * (1 - np.eye(K)) if table.ndim == 0 else np.array(table, order="C")
-    if table.shape != (K, K):
+    if table.shape not in ((), (K, K)):
         raise ValueError(f"label_loss must have shape ({K}, {K}), got {table.shape}")
     if (table < 0).any():
         raise ValueError("label_loss must not be negative")
+    if table.ndim == 0:
+        return float(table)
     if table.diagonal().any():
         raise ValueError("label_loss must be zero on its diagonal: a right answer costs nothing")
     return table

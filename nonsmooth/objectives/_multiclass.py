@@ -81,8 +81,8 @@ class MulticlassHinge(_Multiclass):
         self.label_loss = read_label_loss(self.label_loss, self._outputs)
 
     def _row_loss(self, y: Labels, weights: Vector) -> PairLoss:
-        labels = encode(y, self.classes)
-        return PairLoss.of(None, labels, weights, self.label_loss, self.rescale == "slack")
+        labels, slack = encode(y, self.classes), self.rescale == "slack"
+        return PairLoss.of(None, labels, weights, self.label_loss, slack, self._outputs)
 
 
 class Multinomial(_Multiclass):

@@ -93,4 +93,5 @@ class MultilabelHinge(LinearRisk):
         codes = encode(y.labels, self.classes) if y.columns is None else y.labels
         cells = np.sort(np.repeat(rows[:-1], np.diff(y.starts)) * K + codes)
         cells = cells[np.diff(cells, prepend=-1) > 0]  # A label named twice counts once.
-        return PairLoss.of(np.searchsorted(cells, rows * K), cells % K, weights, self.label_loss)
+        starts = np.searchsorted(cells, rows * K)
+        return PairLoss.of(starts, cells % K, weights, self.label_loss, K=K)
