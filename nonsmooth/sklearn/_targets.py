@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._core.extras import needs_extra
 from ..protocols import Vector
-from ._base import merge_rows
+from ._rows import merge_rows
 
 with needs_extra("sklearn"):
     from sklearn.utils.class_weight import compute_class_weight, compute_sample_weight
@@ -20,17 +20,24 @@ with needs_extra("sklearn"):
 _THRESHOLDS = 4096
 
 
-def single_labels(X: Any, y: Any, weights: Vector, class_weight: Any) -> tuple[Any, Any, Any, Any]:
-    """Return X, each row's position in the classes, its final weight, and the classes."""
+def read_classes(y: Any) -> tuple[Any, Any]:
+    """Return each row's position in the classes, and the classes."""
     y = column_or_1d(y, warn=True)
     try:
         classes = np.unique(y)
     except TypeError as error:
         raise TypeError(f"y mixes labels that cannot be sorted: {error}") from error
-    check_classification_targets(classes[:2])
-    if classes.dtype.kind == "f" and (classes % 1).any():
-        check_classification_targets(classes)
+    # The check sorts what it is given, so it gets all of y only where it may object or warn.
+    doubtful = 2 * classes.size > y.size or (classes.dtype.kind == "f" and (classes % 1).any())
+    check_classification_targets(y if doubtful else classes[:2])
     codes = (y == classes[1]).astype("i1") if classes.size == 2 else np.searchsorted(classes, y)
+    return codes, classes
+
+
+def single_labels(
+    X: Any, codes: Any, weights: Vector, classes: Any, class_weight: Any
+) -> tuple[Any, Any, Vector]:
+    """Return the rows to fit, their codes and their final weights."""
     X, codes, weights = merge_rows(X, codes, weights, classes=True)
     totals = np.bincount(codes, weights, classes.size).astype(np.float64)
     if class_weight is not None:
@@ -38,7 +45,7 @@ def single_labels(X: Any, y: Any, weights: Vector, class_weight: Any) -> tuple[A
         weights, totals = weights * factors[codes], totals * factors
     if np.count_nonzero(totals) < 2:
         raise ValueError("y has only one class with positive weight; at least two are needed")
-    return X, codes, weights, classes
+    return X, codes, weights
 
 
 def _class_factors(class_weight: Any, classes: Any, totals: Vector) -> Vector:
@@ -54,7 +61,7 @@ def _class_factors(class_weight: Any, classes: Any, totals: Vector) -> Vector:
 
 
 def label_sets(X: Any, y: Any, weights: Vector, class_weight: Any) -> tuple[Any, Any, Any, Any]:
-    """The same for an indicator matrix, whose classes are its column numbers."""
+    """The same for an indicator matrix, and its classes, which are its column numbers."""
     if (kind := type_of_target(y, input_name="y")) != "multilabel-indicator":
         raise ValueError(f"Unknown label type: {kind}. A matrix y must hold only 0 and 1.")
     if class_weight is not None:

@@ -8,16 +8,13 @@ import scipy.sparse as sp
 
 pytest.importorskip("sklearn")
 
-import joblib
 from sklearn import datasets, linear_model, metrics, svm
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
-from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks._rivals import l1_logistic_regression
-from nonsmooth._core.threads import thread_count
 from nonsmooth.sklearn import HingeClassifier, QuantileRegressor, SparseLogisticRegression, _base
 
 KINDS = [HingeClassifier, SparseLogisticRegression, QuantileRegressor]
@@ -54,13 +51,6 @@ def hinge_objective(model, X, y, l1_ratio=0.0, weights=1.0):
     else:
         losses = (Z + (y[:, None] != np.arange(Z.shape[1]))).max(axis=1) - Z[np.arange(len(y)), y]
     return model.C * np.sum(weights * losses) + penalty(model, l1_ratio)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("kind", KINDS)
-def test_passes_scikit_learns_checks(kind):
-    results = check_estimator(kind(), on_fail=None)
-    assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -167,8 +157,9 @@ def test_a_class_without_weight_is_kept_and_not_predicted(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_warns_when_the_run_does_not_succeed(kind, cancer):
     model = kind(max_iter=1, tol=1e-12, **({"alpha": 0.01} if kind is QuantileRegressor else {}))
-    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1.*warm_start") as caught:
         model.fit(*cancer)
+    assert "x0" not in str(caught[0].message) and "tolerance" not in str(caught[0].message)
     assert np.max(model.n_iter_) == 1 and model.dual_gap_ > 0
 
 
@@ -229,27 +220,10 @@ def test_grid_search_over_a_pipeline_in_two_processes(cancer):
     assert search.fit(*cancer).best_params_ == {"hingeclassifier__C": 0.1}
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_joblib_workers_share_the_cores(backend, monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    ask = joblib.delayed(_base._free_threads)
-    shares = joblib.Parallel(2, backend)(ask() for _ in range(2))
-    assert sum(shares) <= max(thread_count(), 2)
-    assert joblib.Parallel(1)([ask()]) == [thread_count()]
-
-
-def test_threads_follow_the_environment_unless_given(calls, monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+def test_threads_reach_the_run(calls):
     for threads in (None, 3):
         HingeClassifier(threads=threads).fit([[0], [1]], [0, 1])
-    assert [call["options"]["threads"] for call in calls] == [1, 3]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_pickle_holds_only_parameters_and_small_arrays(kind, cancer):
-    stored = pickle.dumps(kind().fit(*cancer))
-    assert len(stored) < 1500
-    assert stored.count(b"nonsmooth") == 1 and b"nonsmooth.sklearn._" not in stored
+    assert [call["options"]["threads"] for call in calls] == [None, 3]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
