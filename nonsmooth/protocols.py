@@ -140,6 +140,42 @@ class Directional(Protocol):
         """Return the ray from this point along ``p``. Work should wait until it is used."""
 
 
+class Atom(Protocol):
+    """A convex function of a vector z that is simple enough to be solved and proven like ours.
+
+    Beside ``value`` it has one of these methods, or both:
+
+    - ``prox(z, step)``: the p that minimizes ``value(p) + sum((p - z)**2) / (2 * step)``.
+    - ``derivatives(z)``: for a sum of smooth functions of one entry each, the pair of their
+      first and their second derivatives, each of z's shape.
+
+    Optional attributes:
+
+    - ``dim``: the length of z.
+    - ``least``: a value that it is never below. None is assumed.
+
+    `nonsmooth.objectives.compose` applies it to ``A @ x + b``, and it adds to terms.
+    `nonsmooth.testing.check_atom` tests it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nonsmooth import minimize
+    >>> from nonsmooth.objectives import compose
+    >>> class Cosh:
+    ...     def value(self, z):
+    ...         return np.cosh(z).sum()
+    ...     def derivatives(self, z):
+    ...         return np.sinh(z), np.cosh(z)
+    >>> result = minimize(compose(Cosh(), [[1.0], [1.0]], [-1.0, -3.0]))
+    >>> result.certified, round(float(result.x[0]), 3)
+    (True, 2.0)
+    """
+
+    def value(self, z: Vector, /) -> float:
+        """Return the value. It may be infinite outside a set that ``prox`` projects on."""
+
+
 class Split(NamedTuple):
     """An objective as ``sum(l2 * x**2) / 2 + sum(l1 * abs(x)) + risk(x)``.
 

@@ -35,10 +35,9 @@ from ..objectives import (
     SumLargest,
     TotalVariation,
 )
-from ..objectives._atom import AtomTerm
 from ..objectives._compose import Composed
 from ..objectives._linear import LinearRisk
-from ..objectives._term import Sum, Term
+from ..objectives._term import AtomTerm, Sum, Term
 from ..protocols import Vector
 
 

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 
 from .._composite.contract import DualForm
 from .._core.checks import check_count, check_vector
-from ..protocols import Objective, Split, Splittable, SubdifferentialOracle, Vector
+from .._core.threads import call_user
+from ..protocols import Atom, Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
+from ._guarded_atom import GuardedAtom, is_atom
 from ._level import Level
 from ._sizes import check_room
 from ._storing import Stored
@@ -87,15 +89,16 @@ class Term(Stored, ABC):
         """Return the dual form of ``factor`` times the term, if it is a single linear model."""
         return None
 
-    def __add__(self, other: Objective) -> Term:
-        if not isinstance(other, (Term, Objective)):  # The first test is much the faster.
+    def __add__(self, other: Objective | Atom) -> Term:
+        if not (isinstance(other, (Term, Objective)) or is_atom(other)):
             return NotImplemented
         return Sum([(1.0, self), (1.0, as_term(other))], linked=True)
 
-    def __radd__(self, other: Objective | int) -> Term:
+    def __radd__(self, other: Objective | Atom | int) -> Term:
         if isinstance(other, int) and other == 0:  # The start of the built-in sum.
             return self
-        return as_term(other) + self if isinstance(other, Objective) else NotImplemented
+        addable = isinstance(other, Objective) or is_atom(other)
+        return as_term(other) + self if addable else NotImplemented
 
     def __mul__(self, factor: float) -> Term:
         if not isinstance(factor, Real):
@@ -244,7 +247,7 @@ class _Foreign(Term):
         self.smooth = getattr(objective, "smooth", None)
 
     def _at(self, x: Vector) -> SubdifferentialOracle:
-        return GuardedOracle(self.objective.at(x.copy()), x.size)
+        return GuardedOracle(call_user(self.objective.at, x.copy()), x.size)
 
     def split(self, dim: int) -> Split:
         if not isinstance(self.objective, Splittable):
@@ -262,13 +265,32 @@ class _Foreign(Term):
         return f"as_term({self.objective!r})"
 
 
+class AtomTerm(Term):
+    """The function of a user's `Atom`."""
+
+    def __init__(self, atom: Any) -> None:
+        self.atom, self.guard = atom, GuardedAtom(atom)
+        if (dim := getattr(atom, "dim", None)) is not None:
+            self.dim = check_count("the atom's dim", dim)
+        self.smooth = self.guard.smooth or None
+
+    def _at(self, x: Vector) -> SubdifferentialOracle:
+        return self.guard.at(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_term, (self.atom,)
+
+    def __repr__(self) -> str:
+        return f"as_term({self.atom!r})"
+
+
 def as_term(obj: Any) -> Term:
-    """Give an objective the operators ``+`` and ``*``.
+    """Give an objective or an atom the operators ``+`` and ``*``.
 
     Parameters
     ----------
-    obj : Objective
-        Any object with ``at(x)``. Its optional attributes and abilities carry over.
+    obj : Objective or Atom
+        Any object with ``at(x)``, or a `nonsmooth.Atom`. Its optional attributes and abilities carry over.
 
     Returns
     -------
@@ -286,6 +308,11 @@ def as_term(obj: Any) -> Term:
     """
     if isinstance(obj, Term):
         return obj
-    if isinstance(obj, (type, np.ufunc)) or not callable(getattr(obj, "at", None)):
-        raise TypeError(f"an objective must be an instance with a method at(x), got {obj!r}")
-    return _Foreign(obj)
+    if callable(getattr(obj, "at", None)) and not isinstance(obj, (type, np.ufunc)):
+        return _Foreign(obj)
+    if is_atom(obj):
+        return AtomTerm(obj)
+    raise TypeError(
+        "an objective must be an instance with a method at(x), or an atom with value(z) and "
+        f"prox(z, step) or derivatives(z), got {obj!r}"
+    )

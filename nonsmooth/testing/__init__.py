@@ -4,7 +4,8 @@ Strategies for hypothesis are in `nonsmooth.testing.strategies`, which is import
 """
 
 from ._check import check_objective
+from ._check_atom import check_atom
 from ._classic import Problem, classic_problems
 from ._probe import Counterexample
 
-__all__ = ["Counterexample", "Problem", "check_objective", "classic_problems"]
+__all__ = ["Counterexample", "Problem", "check_atom", "check_objective", "classic_problems"]

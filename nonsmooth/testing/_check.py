@@ -73,20 +73,20 @@ def check_objective(
     else:
         raise TypeError(f"jac must be True or a callable, got {jac!r}")
     trials = check_count("trials", trials)
-    probe = Probe(term, _centre(term, x0, dim), check_count("seed", seed, minimum=0))
+    probe = Probe(term, centre_of(term, x0, dim), check_count("seed", seed, minimum=0))
     with np.errstate(all="ignore"):  # Far points may overflow or leave the domain.
         _check(probe, term, trials)
 
 
-def _centre(term: Term, x0: ArrayLike | None, dim: int | None) -> Vector:
+def centre_of(term: Term, point: ArrayLike | None, dim: int | None, name: str = "x0") -> Vector:
     if dim is not None and term.dim not in (None, check_count("dim", dim)):
         raise ValueError(f"dim is {dim}, but the objective's is {term.dim}")
     size = term.dim if dim is None else check_count("dim", dim)
-    if x0 is None and size is None:
-        raise ValueError("x0 or dim is required: the objective does not know its size")
-    centre = check_vector("x0", np.zeros(size or 0) if x0 is None else x0, size).copy()
+    if point is None and size is None:
+        raise ValueError(f"{name} or dim is required: the objective does not know its size")
+    centre = check_vector(name, np.zeros(size or 0) if point is None else point, size).copy()
     if not centre.size:
-        raise ValueError("x0 is empty")
+        raise ValueError(f"{name} is empty")
     return centre
 
 

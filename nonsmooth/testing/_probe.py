@@ -25,13 +25,14 @@ _SHRINK_COORDINATES = 50
 
 
 class Counterexample(AssertionError):
-    """Raised by `check_objective`: a place where an objective breaks its contract.
+    """Raised by `check_objective` and `check_atom`: a place where a function breaks its contract.
 
     Attributes
     ----------
     fault : str
         What is wrong: ``"oracle"``, ``"subgradient"``, ``"argsup"``, ``"convex"``, ``"ray"``,
-        ``"pieces"`` or ``"split"``.
+        ``"pieces"`` or ``"split"``; for an atom ``"prox"``, ``"derivatives"``, ``"cut"`` or
+        ``"least"``.
     x : ndarray of shape (dim,)
         The point.
     p : ndarray of shape (dim,) or None

@@ -18,6 +18,8 @@ from .smooth import SmoothLoss
 
 # The rounding of a number, in units of the rounding that is allowed a sum's terms.
 NOISE = 0.25
+# A quadratic form is negative by more than rounding at this share of its terms.
+_INDEFINITE = 1e-6
 
 
 class _RowTangent(Cut):
@@ -87,7 +89,11 @@ class QuadraticForm(Atom):
         self.work = self.gram_work = float(matrix.nnz if self.sparse else matrix.size)
 
     def value(self, z: Vector) -> float:
-        return dot(z, self.matrix @ z) / 2
+        value = dot(z, self.matrix @ z)
+        # A large sparse matrix has had only a search for such a direction, not a proof.
+        if value < 0 and value < -_INDEFINITE * dot(np.abs(z), abs(self.matrix) @ np.abs(z)):
+            raise ValueError("P must be positive semidefinite, but x @ P @ x is negative for an x")
+        return value / 2
 
     def scale(self, z: Vector) -> Scale:
         return Scale(np.abs(self.matrix @ z), 2 * self.value(z))

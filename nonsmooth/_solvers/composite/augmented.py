@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._composite.atoms.base import Cut
+from ..._composite.atoms.users import ProxCut
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import Duals, slopes_of
@@ -144,6 +145,20 @@ class Augmented:
             self._damping *= 3
         elif length > 0.7 and visible:
             self._damping = max(self._damping / 10, _LEAST_DAMPING)
+
+    def inside(self) -> Vector:
+        """Return x, moved into the domains that it has only come near, by the last factor.
+
+        Each image goes as far past its projection as it was short of it, and a little further.
+        """
+        x, images, duals, _ = self.point
+        push, weights = np.zeros(x.size), duals.weights()
+        for part, cut, z in zip(self._form.parts, duals.cuts, images, strict=True):
+            if isinstance(cut, ProxCut) and (size := float(np.abs(cut.slopes).max())):
+                short = cut.sigma * (z - cut.anchor)
+                further = 2 * float(np.abs(short).max()) / size
+                part.rows.add_transposed(weights[part.level] * (short + further * cut.slopes), push)
+        return x + self.system.solve(push, accuracy=1e-3).dx
 
     def update_multipliers(self, factor: float) -> None:
         x, _, duals, _ = self.point

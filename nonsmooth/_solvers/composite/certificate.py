@@ -9,20 +9,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._composite.atoms.base import Cut
+from ..._composite.atoms.kinks import Kinks
 from ..._composite.form import Composite
 from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
+from .snapping import Mask
 from .system import NewtonSystem
 
 _EPSILON = 2.0**-52
 # The most solves for one bound. They end sooner if one does not shrink the slope by this factor.
-_CORRECTIONS, _SHRUNK = 12, 0.3
+_CORRECTIONS, _SHRUNK = 16, 0.3
+_REFACTORS = 3
+# The most that the terms of a slope may exceed its own size and its natural one.
+_DROWNED = 1e7
 
 
 class Duals(NamedTuple):
@@ -68,6 +74,16 @@ def widths_of(
     return widths, constant
 
 
+def drowned(form: Composite, duals: Duals, natural: Vector) -> bool:
+    """Tell whether x is so far out that the slopes are lost in the rounding of their terms."""
+    sizes, weights = [cut.widths() for cut in duals.cuts], duals.weights()
+    pairs = zip(sizes, duals.cuts, strict=True)
+    if all(size is cut.slopes for size, cut in pairs):
+        return False
+    clean = widths_of(form, [cut.slopes for cut in duals.cuts], weights)[0]
+    return not (widths_of(form, sizes, weights)[0] <= _DROWNED * (clean + natural)).all()
+
+
 def lagrangian(form: Composite, duals: Duals, x: Vector, images: Sequence[Vector]) -> float:
     """Return the minorant plus the regularizer at x."""
     weights = duals.weights()
@@ -81,36 +97,56 @@ def lagrangian(form: Composite, duals: Duals, x: Vector, images: Sequence[Vector
 
 
 def bounds(
-    form: Composite, best: Vector, x: Vector, duals: Duals, system: NewtonSystem
+    form: Composite, best: Vector, x: Vector, duals: Duals, system: NewtonSystem, thorough: bool
 ) -> Iterator[tuple[float, Duals]]:
     """Yield bounds, with their duals, as the duals of x are corrected.
 
-    Slopes are uncertain in favour of the ``best`` point, which is within the bounds on x.
+    Slopes are uncertain in favour of the ``best`` point, which is within the bounds on x. If
+    ``thorough``, the system is factored again without the duals that have reached their limits.
     """
     images, sizes = form.images(best), np.abs(best)
     rows = max((part.rows.n for part in form.parts if not part.exact), default=0)
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
-    slack, left = _EPSILON * (16 + math.sqrt(rows)) * widths, math.inf
-    fell = 0.0
-    for _ in range(_CORRECTIONS):
-        slopes = slopes_of(form, duals)
-        residual = slopes.minorant + slopes.exact + form.l2 * x
-        p, falls = form.regularizer.descend(best, slopes.minorant, slack=slack)
-        bound, fall = -math.inf, float(falls.sum())
-        if fall < math.inf:
-            value = lagrangian(form, duals, best, images)
-            rounding = _EPSILON * (constant + dot(widths, sizes)) + ROUNDING * (abs(value) + fall)
-            doubt = dot(np.minimum(np.abs(residual), slack), sizes) + 2 * dot(slack, np.abs(p))
-            bound = value - fall - rounding - doubt
-        yield bound, duals
-        errors = np.abs(residual if fall < math.inf else slopes.minorant * np.isinf(falls))
-        units = slack + _EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x)) * (fall < math.inf)
-        left, before = float(np.max(errors / np.where(units > 0, units, 1.0))), left
-        if not 0.1 < left < _SHRUNK * before and not (fall < math.inf and fell == math.inf and left > 0.1):
-            return
-        fell = fall
-        step = system.solve(residual, accuracy=max(0.1 / left, 1e-9))
-        x, duals = x + step.dx, _corrected(form, duals, step.dz, step.du, step.d_lam)
+    slack = _EPSILON * (16 + math.sqrt(rows)) * widths
+    left, fall, refactors = math.inf, math.inf, 0
+    with ExitStack() as held:
+        for _ in range(_CORRECTIONS):
+            slopes, was_finite = slopes_of(form, duals), fall < math.inf
+            residual = slopes.minorant + slopes.exact + form.l2 * x
+            p, falls = form.regularizer.descend(best, slopes.minorant, slack=slack)
+            if (fall := float(falls.sum())) < math.inf:
+                value = lagrangian(form, duals, best, images)
+                terms = _EPSILON * (constant + dot(widths, sizes)) + ROUNDING * (abs(value) + fall)
+                doubt = dot(np.minimum(np.abs(residual), slack), sizes) + 2 * dot(slack, np.abs(p))
+                yield value - fall - terms - doubt, duals
+                units = slack + _EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x))
+                left, before = _ratio(residual, units), left if was_finite else math.inf
+            else:
+                left, before = _ratio(slopes.minorant * np.isinf(falls), slack), left
+            if not left > 0.1:
+                return
+            if not left < _SHRUNK * before:
+                refactors += 1
+                if refactors > _REFACTORS * thorough or not (spent := _spent(form, duals)):
+                    return
+                held.enter_context(system.holding(spent, restore=refactors == 1))
+            step = system.solve(residual, accuracy=max(0.1 / left, 1e-9))
+            x, duals = x + step.dx, _corrected(form, duals, step.dz, step.du, step.d_lam)
+
+
+def _ratio(errors: Vector, units: Vector) -> float:
+    return float(np.max(np.abs(errors) / np.where(units > 0, units, 1.0)))
+
+
+def _spent(form: Composite, duals: Duals) -> dict[int, Mask]:
+    """Return by part the rows whose duals have reached a limit, and so can correct no more."""
+    spent = {}
+    for index, (part, cut) in enumerate(zip(form.parts, duals.cuts, strict=True)):
+        if isinstance(atom := part.atom, Kinks):
+            rows = ((cut.slopes == atom.low) | (cut.slopes == atom.high)) & (atom.low < atom.high)
+            if rows.any():
+                spent[index] = rows
+    return spent
 
 
 def _corrected(

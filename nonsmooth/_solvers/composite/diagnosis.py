@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._composite.atoms.distant import Distant
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.atoms.tangents import QuadraticForm
 from ..._composite.form import Composite, Part, Terms
@@ -150,10 +151,10 @@ def _receding(terms: Terms, walls: list[Part]) -> Terms:
     for part in terms.parts:
         if isinstance(part.atom, QuadraticForm):
             held.append(chain(Rows.of(part.atom.matrix), part.rows))  # type: ignore[arg-type]
-        elif (atom := part.atom.recession()) is None:
+        elif (atom := part.atom.recession()) is None and part.atom.smooth:
             held.append(part.rows)  # type: ignore[arg-type]
         else:
-            far.parts.append(Part(atom, part.rows))
+            far.parts.append(Part(atom or Distant(part.atom), part.rows))
     for rows in held:
         walls.append(Part(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows))
     return far

@@ -228,7 +228,7 @@ class PivotedBorder(Border):
         jitter = _JITTER * np.append(np.ones(core.size), -self._signs)
         self._matrix = matrix
         try:
-            self._solve = splu(matrix + sp.diags(jitter, format="csc"), diag_pivot_thresh=0.1).solve
+            self._solve = splu(matrix + sp.diags(jitter, format="csc"), "MMD_AT_PLUS_A", 0.01).solve
         except RuntimeError:  # It is singular, or not finite. The method sees that and ends.
             self._solve = lambda r: np.full(r.size, math.nan)
 

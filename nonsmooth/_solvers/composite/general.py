@@ -16,7 +16,7 @@ from ..._core.run import Run
 from ..._core.tolerance import HUGE
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from .certificate import Duals, bounds, widths_of
+from .certificate import Duals, bounds, drowned, widths_of
 from .scales import Scales
 from .snapping import Mask, snapped
 from .system import NewtonSystem
@@ -156,11 +156,15 @@ class CompositeProblem:
         scale = max(abs(value) - self._far_loss, 1e-16 * abs(value))
         return max(tolerance.tol * scale, tolerance.zero(value) / 10, 1e-15 * tolerance.terms)
 
-    def prove(self, x: Vector, duals: Duals, system: NewtonSystem) -> None:
+    def prove(
+        self, x: Vector, duals: Duals, system: NewtonSystem, *, thorough: bool = False
+    ) -> None:
         """Tell the run what the duals of x prove, once they are feasible."""
         run = self.run
         best = run.x if run.feasible and run.fun < math.inf else self.form.clip(x)
-        for bound, proving in bounds(self.form, best, x, duals, system):
+        if drowned(self.form, duals, self.scales.slope):
+            return
+        for bound, proving in bounds(self.form, best, x, duals, system, thorough):
             if bound > run.lower_bound:
                 self.duals, self._proven = proving, True
             run.prove(bound)

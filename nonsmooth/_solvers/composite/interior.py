@@ -24,6 +24,8 @@ from .system import NewtonSystem, Step
 _RIDGE, _BORDER_RIDGE, _YIELDING = 1e-9, 1e-2, 1e-4
 # The first slacks and duals are this many times their natural sizes: too large costs little.
 _START = 10.0
+# The rounding of a row, as a share of its terms.
+_NOISE = 1e-13
 # A slack that costs nothing settles at so many times its natural size.
 _LEASH = 100.0
 # A step goes at least this share of the way to the boundary.
@@ -103,6 +105,8 @@ class InteriorPoint:
             barrier.linearize(z, weights[part.level], _YIELDING * mu)
             for part, barrier, z in zip(form.parts, self.barriers, self.images, strict=True)
         )
+        if self.system.careful:
+            self._soften()
         pulls: list[Vector | None] = [None] * len(form.parts)
         self._gradient = form.linear + form.l2 * self.x
         self._stiffness = none = np.zeros(len(form.levels))
@@ -118,6 +122,17 @@ class InteriorPoint:
         share = _BORDER_RIDGE if self.system.layout.divides else _RIDGE
         ridge = share * mu / np.square(np.maximum(scales.size, np.abs(self.x)))
         self.system.factor([b.curvature for b in self.barriers], ridge, pulls, self._stiffness)
+
+    def _soften(self) -> None:
+        """Let a row yield by its rounding, which its duals would otherwise chase."""
+        sizes = np.abs(self.x)
+        for part, barrier, own in zip(
+            self._form.parts, self.barriers, self._scales.slopes, strict=True
+        ):
+            if isinstance(part.atom, Kinks) and not part.atom.curved:
+                noise = _NOISE * (part.rows.terms(sizes) + np.abs(part.origin()))
+                stiffness = barrier.curvature.diagonal
+                stiffness /= 1 + stiffness * noise / np.maximum(own, np.abs(barrier.slopes))
 
     def direction(self, mu: float, second: float = 0.0) -> Direction:
         """Aim at products of ``mu``, correcting the last direction's error by ``second``."""

@@ -83,7 +83,7 @@ class _Progress:
             duals = duals or point.duals()
             problem.measure(point.x, point.images, duals)
             if not run.certified:
-                problem.prove(point.x, duals, point.system)
+                problem.prove(point.x, duals, point.system, thorough=self._near.steps > 0)
         self.least = 1e-6 * tolerance
         settled = False
         if error <= 3 * tolerance:
@@ -93,8 +93,8 @@ class _Progress:
         if run.certified:
             self.polishing += 1
             return CERTIFIED if settled or self.polishing > _POLISHING else None
-        if self._losing_digits() and error < _NEAR_END * tolerance:
-            point.system.take_care()
+        if self._losing_digits() and error < _NEAR_END * tolerance and point.system.take_care():
+            self._near = Stall()
         if error <= 3 * tolerance:
             if self._near.update(run.gap, problem.violation) < 2:
                 problem.near = Start(point.x, point.duals())

@@ -118,7 +118,10 @@ class _Subproblem:
                 x = cut.anchor - part.origin()
         if x is not self._augmented.point.x or not problem.run.certified:
             problem.record(self._augmented.point.x, images)
-        return problem.record_snapped(x, [_active(part, cut) for part, cut in pairs])
+        settled = problem.record_snapped(x, [_active(part, cut) for part, cut in pairs])
+        if problem.value == math.inf and not settled:
+            problem.record(self._augmented.inside())
+        return settled
 
     def _after_subproblem(self, error: float, change: float) -> Outcome | None:
         problem = self._problem

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +21,7 @@ from ...protocols import Vector
 from .factors import Border
 from .layouts import Dense, Layout, cheapest, steadiest
 from .newton_system import conjugate_gradients
+from .snapping import Mask
 
 # A border's solve is refined while that pays, up to so many times or to this share of its energy.
 _REFINEMENTS, _REFINED = 4, 1e-18
@@ -119,6 +121,7 @@ class NewtonSystem:
         stiffness: Vector,
     ) -> None:
         form, self._curvatures, self._pulls = self._form, curvatures, pulls
+        self._given: tuple[Any, ...] = curvatures, ridge, pulls, stiffness
         self._ridge, self._weights = ridge + form.l2, []
         for index, block in self._own.items():
             curvature = curvatures[index]
@@ -136,6 +139,21 @@ class NewtonSystem:
             self._weights.append(stiffness)
         operators = [curvature for curvature in curvatures if isinstance(curvature, Operator)]
         self._factor = self.layout.factor(self._blocks, self._weights, operators, self._ridge)
+
+    @contextmanager
+    def holding(self, rows: dict[int, Mask], *, restore: bool) -> Iterator[None]:
+        """Keep the slopes of these rows of these parts as they are, for a while."""
+        curvatures, *rest = given = self._given
+        held = [
+            Diagonal(c.diagonal * ~rows[index]) if index in rows and isinstance(c, Diagonal) else c
+            for index, c in enumerate(curvatures)
+        ]
+        self.factor(held, *rest)
+        try:
+            yield
+        finally:
+            if restore:
+                self.factor(*given)
 
     def solve(
         self,
