@@ -13,11 +13,11 @@ from scipy.optimize import LinearConstraint
 from typing_extensions import Self
 
 from .._api.minimize import minimize
+from .._composite.design import as_array, as_matrix
 from .._core.checks import as_floats, check_number, check_vector
 from .._core.extras import needs_extra
 from .._core.tolerance import ROUNDING
 from ..objectives import Pinball, compose
-from ..objectives._term import Sum
 from ..protocols import Vector
 from ._base import Fit, Regressor
 from ._penalty import Penalty
@@ -25,6 +25,10 @@ from ._rows import merge_rows
 
 with needs_extra("sklearn"):
     from sklearn.metrics import d2_pinball_score
+
+# Rows that are constrained at first, for each pair of lines and each variable of a line. A round
+# costs a whole solve, and a row little.
+_WATCHED = 30
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -77,39 +81,40 @@ class QuantileRegressor(Regressor):
         X, y, weights = merge_rows(X, as_floats("y", y), weights, classes=False)
         common: Any = {"sample_weight": weights, "fit_intercept": self.fit_intercept}
         losses = [Pinball(X, y, quantile=level, **common) for level in levels]
-        if len(losses) == 1:
-            fit = self._solve(losses, penalty, alpha)
-        else:
-            rows = X if weights.all() else sp.csr_matrix(X)[weights > 0]
-            fit = self._solve_in_order(losses, penalty, alpha, rows, np.argsort(levels))
+        fit = self._solve(losses, penalty, alpha)
+        if len(losses) > 1:
+            fit = self._untangle(fit, losses, penalty, alpha, _Order(X, weights, levels))
         self._keep_single(fit)
         if several:
             self.coef_, self.intercept_ = fit.coef, fit.intercept
         return self
 
-    def _solve_in_order(
-        self, losses: list[Pinball], penalty: Penalty, alpha: float, X: Any, order: Any
+    def _untangle(
+        self, fit: Fit, losses: list[Pinball], penalty: Penalty, alpha: float, order: _Order
     ) -> Fit:
-        """x is the losses' own in a row, and each line is at most the next in ``order``."""
-        first, K = losses[0], len(losses)
+        """Constrain ever more rows until the lines cross at no other.
+
+        Few rows bind, and a bound on the optimum with only some constraints holds with all.
+        """
+        first, K, nit = losses[0], len(losses), fit.nit.sum()
         picks = [sp.eye(first.dim, K * first.dim, k * first.dim, format="csr") for k in range(K)]
         terms = [loss + penalty.term(loss, alpha) if alpha else loss for loss in losses]
-        design = sp.hstack([sp.csr_matrix(X), np.ones((X.shape[0], int(self.fit_intercept)))])
-        rises = sp.vstack([design @ (picks[high] - picks[low]) for low, high in pairwise(order)])
-        starts = self._starts(first, K)
-        result = minimize(
-            Sum([(1.0, compose(term, pick)) for term, pick in zip(terms, picks, strict=True)]),
-            None if starts is None else starts.ravel(),
-            bounds=penalty.bounds(first, K),
-            constraints=LinearConstraint(rises, 0.0, np.inf),
-            **self._keywords(),
-        )
-        self._warn_of_failure([result])
-        fit = Fit.of(first, [result])
-        if not self.fit_intercept:
-            return fit
-        lifts = _lifts(X, fit, order)  # No pinball loss grows by more than its lift.
-        return fit._replace(intercept=fit.intercept + lifts, gap=fit.gap + lifts.sum())
+        while order.watch_crossings(fit):
+            result = minimize(
+                sum(map(compose, terms, picks)),
+                np.column_stack([fit.coef, fit.intercept])[:, : first.dim].ravel(),
+                bounds=penalty.bounds(first, K),
+                constraints=order.constraint(picks),
+                **self._keywords(),
+            )
+            fit, nit = Fit.of(first, [result]), nit + result.nit
+            if not result.success:
+                self._warn_of_failure([result])
+                break
+        # No pinball loss grows by more than its lift.
+        lifts = order.lifts(fit) if self.fit_intercept else np.zeros(K)
+        gap = fit.gap.sum(keepdims=True) + lifts.sum()
+        return Fit(fit.coef, fit.intercept + lifts, np.array([nit]), gap)
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², or for a list of quantiles the mean of their ``d2_pinball_score``."""
@@ -125,11 +130,41 @@ class QuantileRegressor(Regressor):
         return tags
 
 
-def _lifts(X: Any, fit: Fit, order: Any) -> Vector:
-    """Return what to add to the intercepts, so that lines in order within ctol are so exactly."""
-    lines, lifts = X @ fit.coef.T + fit.intercept, np.zeros(len(order))
-    rounding = ROUNDING * (abs(X) @ np.abs(fit.coef.T) + np.abs(fit.intercept))
-    for low, high in pairwise(order):
-        overlap = lines[:, low] + rounding[:, low] - lines[:, high] + rounding[:, high]
-        lifts[high] = max(0.0, lifts[low] + overlap.max())
-    return lifts
+class _Order:
+    """The order of the lines at the rows that have weight, and where it is being enforced."""
+
+    def __init__(self, X: Any, weights: Vector, levels: list[float]) -> None:
+        X = as_array(as_matrix("X", X))
+        self._X = X if weights.all() else X[weights > 0]
+        self._pairs = list(pairwise(np.argsort(levels)))
+        self._watched = np.zeros((len(self._pairs), self._X.shape[0]), dtype=bool)
+
+    def _rises(self, fit: Fit) -> Vector:
+        """Return each line's lead over the one before, shape (pairs, n)."""
+        lines = (self._X @ fit.coef.T + fit.intercept).T
+        return np.array([lines[high] - lines[low] for low, high in self._pairs])
+
+    def watch_crossings(self, fit: Fit) -> bool:
+        """If lines cross at a row that is not watched, watch more: those where they are closest."""
+        rises = np.where(self._watched, np.inf, self._rises(fit))
+        if rises.min() >= 0:
+            return False
+        count = max(_WATCHED * (self._X.shape[1] + 1), int(self._watched[0].sum()))
+        np.put_along_axis(self._watched, np.argsort(rises)[:, :count], True, axis=1)
+        return True
+
+    def constraint(self, picks: list[Any]) -> LinearConstraint:
+        """``picks[k] @ x`` is line k's coefficients, followed by any intercept."""
+        blocks = []
+        for watched, (low, high) in zip(self._watched, self._pairs, strict=True):
+            rows = sp.hstack([sp.csr_matrix(self._X[watched]), np.ones((watched.sum(), 1))])
+            blocks.append(rows.tocsr()[:, : picks[low].shape[0]] @ (picks[high] - picks[low]))
+        return LinearConstraint(sp.vstack(blocks), 0.0, np.inf)
+
+    def lifts(self, fit: Fit) -> Vector:
+        """Return what to add to the intercepts, so that lines in order within ctol are exactly."""
+        rounding = ROUNDING * (abs(self._X) @ np.abs(fit.coef.T) + np.abs(fit.intercept)).T
+        lifts = np.zeros(len(rounding))
+        for rise, (low, high) in zip(self._rises(fit), self._pairs, strict=True):
+            lifts[high] = max(0.0, lifts[low] + np.max(rounding[low] + rounding[high] - rise))
+        return lifts
