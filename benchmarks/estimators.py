@@ -1,4 +1,7 @@
-"""The estimators beside scikit-learn's: objective values, the cost of `fit`, and warm paths."""
+"""The estimators beside scikit-learn's: values, the cost of `fit`, paths and cross-validation.
+
+Each section's function states its method, which is printed above its table.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from nonsmooth import minimize
 from nonsmooth.sklearn import HingeClassifier, QuantileRegressor, SparseLogisticRegression
 
 from . import _report
+from ._cross_validation import lasso_cv, logistic_cv
 from ._problems import Problem, load
 from ._report import Row
 from ._rivals import l1_logistic_regression
@@ -139,10 +143,13 @@ def main(argv: list[str] | None = None) -> None:
     both = ["a9a-hinge", "rcv1-hinge", "a9a-l1-logistic", "rcv1-l1-logistic"]
     others = ["leukemia-hinge", "leukemia-l1-logistic", "a9a-hinge-intercept", "protein-multiclass"]
     large = ["mnist-hinge", "covtype-hinge", "rcv1-hinge", "covtype-l1-logistic"]
+    searched = ["leukemia-l1-logistic", "rcv1-l1-logistic"]
     sections = {
         "values": (values, [*both, *others, "abalone-median", "cadata-quantile"]),
         "overhead": (overhead, large),
         "path": (path, both),
+        "lasso-cv": (lasso_cv, searched),
+        "logistic-cv": (logistic_cv, searched),
     }
     args = _report.parser(__doc__, 20.0, list(sections)).parse_args(argv)
     _report.run_sections("estimators", sections, args)

@@ -1,0 +1,127 @@
+"""The estimators that cross-validate, beside scikit-learn's at equal accuracy."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model
+from sklearn.model_selection import StratifiedKFold
+
+from nonsmooth import path
+from nonsmooth.objectives import L1, Logistic, Squared
+from nonsmooth.sklearn import LassoCV, SparseLogisticRegressionCV
+
+from ._problems import load
+from ._report import Row
+from ._rivals import l1_logistic_regression
+from ._timing import capped
+
+_TARGETS = (1e-3, 1e-6)
+_TOLERANCES = 10.0 ** -np.arange(1, 13)
+_FOLDS, _NO_LIMIT = 5, 10**6
+# A whole search may take so many times the cap of one fit.
+_CAPS = 3
+
+
+def lasso_cv(name: str, args: Namespace) -> list[Row]:
+    """`LassoCV` on the labels as targets, with an intercept: the same five folds, and the same 100
+    strengths over two decades. The accuracy is the worst relative error of the objective along the
+    first fold's path. Ours is given it as `tol`, and proves it at every point of every fold.
+    scikit-learn gets the loosest `tol`, a power of ten, that reaches it there."""
+    X, y, folds, (rows, targets) = _data(name)
+    alphas = np.abs(X.T @ (y - y.mean())).max() / y.size * np.geomspace(1, 1e-2, 100)
+    loss = Squared(rows, targets, fit_intercept=True)
+
+    def their_values(tol: float) -> list[float]:
+        model, values = linear_model.Lasso(tol=tol, max_iter=_NO_LIMIT, warm_start=True), []
+        columns = rows.tocsc() if hasattr(rows, "tocsc") else np.asfortranarray(rows)
+        for alpha in alphas:
+            residuals = targets - model.set_params(alpha=alpha).fit(columns, targets).predict(rows)
+            values.append(np.mean(residuals**2) / 2 + alpha * np.abs(model.coef_).sum())
+        return values
+
+    ours = LassoCV(alphas=alphas, cv=folds)
+    theirs = linear_model.LassoCV(alphas=alphas, cv=folds, max_iter=_NO_LIMIT)
+    return _compare(X, y, ours, theirs, "alpha_", _optima(loss, alphas), their_values, args.cap)
+
+
+def logistic_cv(name: str, args: Namespace) -> list[Row]:
+    """`SparseLogisticRegressionCV` against `LogisticRegressionCV` with LIBLINEAR, which would
+    penalize an intercept, so there is none. Both choose by log loss among their default ten values
+    of C, from 1e-4 to 1e4, on the same five folds. Accuracy is matched as for the lasso."""
+    X, y, folds, (rows, signs) = _data(name)
+    Cs = np.logspace(-4, 4, 10)
+    common = {"solver": "liblinear", "fit_intercept": False, "max_iter": _NO_LIMIT}
+
+    def their_values(tol: float) -> list[float]:
+        values = []
+        for C in Cs:
+            w = l1_logistic_regression(C=C, tol=tol, **common).fit(rows, signs).coef_[0]
+            total = np.logaddexp(0, -signs * (rows @ w)).sum() + np.abs(w).sum() / C
+            values.append(total / signs.size)
+        return values
+
+    ours = SparseLogisticRegressionCV(Cs, cv=folds, fit_intercept=False)
+    theirs = linear_model.LogisticRegressionCV(
+        Cs=Cs, cv=folds, scoring="neg_log_loss", random_state=0, **common
+    )
+    known = theirs.get_params()
+    theirs.set_params(**({"penalty": "l1"} if known.get("penalty") == "l2" else {"l1_ratios": [1]}))
+    if known.get("use_legacy_attributes") == "warn":
+        theirs.set_params(use_legacy_attributes=False)
+    optima = _optima(Logistic(rows, signs), 1 / (Cs * signs.size))
+    return _compare(X, y, ours, theirs, "C_", optima, their_values, args.cap)
+
+
+def _data(name: str) -> tuple[Any, np.ndarray, list[Any], tuple[Any, np.ndarray]]:
+    """Return X, y, the folds, and the first one's training rows."""
+    problem = load(name)
+    X, y = problem.X, problem.y
+    folds = list(StratifiedKFold(_FOLDS, shuffle=True, random_state=0).split(X, y))
+    return X, y, folds, (X[folds[0][0]], y[folds[0][0]])
+
+
+def _optima(loss: Any, weights: np.ndarray) -> np.ndarray:
+    """Return values that were attained. Any error in them can only flatter the peer."""
+    return np.array([result.fun for result in path(loss, L1(1), weights, tol=1e-8)])
+
+
+def _compare(
+    X: Any,
+    y: np.ndarray,
+    ours: Any,
+    theirs: Any,
+    choice: str,
+    optima: np.ndarray,
+    their_values: Callable[[float], list[float]],
+    cap: float,
+) -> list[Row]:
+    def search(model: Any, tol: float) -> float:
+        return float(np.ravel(getattr(model.set_params(tol=tol).fit(X, y), choice))[0])
+
+    rows, tolerances, tol, error, limit = [], iter(_TOLERANCES), None, np.inf, _CAPS * cap
+    for target in _TARGETS:
+        # One fold is a fifth of a search, so one that takes the whole cap settles the matter.
+        while error is not None and error > target:
+            tol = next(tolerances, None)
+            found = tol and capped(partial(their_values, tol), cap)
+            error = float(np.max(found[1] / optima - 1)) if found else None
+        mine = capped(partial(search, ours, target), limit)
+        peer = None if error is None else capped(partial(search, theirs, tol), limit)
+        ratio = mine and (peer[0] / mine[0] if peer else f">{limit / mine[0]:.3g}")
+        rows.append(
+            {
+                "accuracy": target,
+                "our seconds": mine[0] if mine else f">{limit:g}",
+                "their seconds": peer[0] if peer else f">{limit:g}" if tol else "never",
+                "their tol": tol,
+                "their error": error,
+                "times faster": ratio,
+                "same choice": bool(np.isclose(mine[1], peer[1])) if mine and peer else None,
+            }
+        )
+    return rows
