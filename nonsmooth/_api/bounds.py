@@ -17,7 +17,7 @@ def parse_bounds(bounds: Any, dim: int) -> tuple[Vector, Vector] | None:
     """Return the lower and upper limits, each of shape (dim,), or None if nothing is limited."""
     if bounds is None:
         return None
-    sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _sides(bounds)
+    sides = _limits(bounds) if isinstance(bounds, Bounds) else _sides(bounds)
     lower, upper = (as_floats("bounds", side).ravel() for side in sides)
     if {lower.size, upper.size} - {1, dim}:
         raise ValueError(f"bounds must hold one pair or {dim}, as x does, got {lower.size}")
@@ -28,6 +28,16 @@ def parse_bounds(bounds: Any, dim: int) -> tuple[Vector, Vector] | None:
         j = empty[0]
         raise ValueError(f"bounds leave no room for x[{j}]: min is {lower[j]}, max is {upper[j]}")
     return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+
+
+def _limits(bounds: Bounds) -> tuple[Any, Any]:
+    lower, upper = (
+        [end if limit is None else limit for limit in side.ravel()]
+        if side.dtype == object
+        else side
+        for side, end in ((np.asanyarray(bounds.lb), -np.inf), (np.asanyarray(bounds.ub), np.inf))
+    )
+    return lower, upper
 
 
 def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:

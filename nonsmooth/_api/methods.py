@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 from .._core.checks import check_choice
 from .._core.options import QUASI_NEWTON
 from .._core.run import Run, Solver
-from . import composite_routes, linear_routes, routes
+from . import composite_routes, constrained_routes, linear_routes, routes
 
 
 class Method(NamedTuple):
@@ -45,12 +45,31 @@ METHODS: dict[str, Method] = {
     "newton": Method(linear_routes.newton, (), linear_routes.newton_lacks),
 }
 ALIASES: dict[str, str] = {"ocas": "ls-bmrm"}
+# scipy's methods, and ours that take the same problems.
+_SCIPYS = {
+    "bfgs": "subbfgs",
+    **dict.fromkeys(("l-bfgs-b", "cg", "tnc"), "sublbfgs"),
+    **dict.fromkeys(("slsqp", "trust-constr", "cobyla", "cobyqa", "nelder-mead", "powell"), "auto"),
+    **dict.fromkeys(("newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"), "auto"),
+}
 
 
 def method_name(method: Any) -> str:
     """Return the key in `METHODS` for the user's ``method``."""
+    if isinstance(method, str) and (ours := _SCIPYS.get(method.lower())):
+        raise ValueError(
+            f"method {method!r} is one of scipy's. Leave method out, or write method={ours!r}, "
+            "which takes its place here."
+        )
     name = "auto" if method is None else check_choice("method", method, [*METHODS, *ALIASES])
     return ALIASES.get(name, name)
+
+
+def route_of(name: str, run: Run) -> Callable[[Run], Solver]:
+    if name in constrained_routes.METHODS and constrained_routes.applies(run):
+        run.starts_anywhere = True
+        return partial(constrained_routes.solve, method=name)
+    return METHODS[name].route
 
 
 def require_applicable(name: str, run: Run) -> None:
@@ -69,8 +88,9 @@ def require_applicable(name: str, run: Run) -> None:
     unused = name == "auto" and run.options.line_search != "auto" and run.options.finish
     if unused and (linear_routes.applies(run) or composite_routes.applies(run)):
         warnings.warn(
-            "On a sum of shipped terms, method 'auto' takes dual or Newton steps, which have no use for "
-            "the option line_search. Pass method='sublbfgs' to use it.",
+            "On a linear model or any other sum of shipped terms, method 'auto' takes dual or "
+            "Newton steps, which have no use for the option line_search. Pass method='sublbfgs' "
+            "to use it.",
             OptimizeWarning,
             stacklevel=3,
         )
@@ -81,4 +101,6 @@ def _lacks(name: str, run: Run) -> str | None:
         return "cannot honour bounds"
     if run.constraints and not METHODS[name].takes_constraints:
         return "cannot honour constraints"
+    if run.constraints and run.constraints.nonlinear and name not in constrained_routes.METHODS:
+        return "cannot honour nonlinear constraints"
     return METHODS[name].lacks(run)

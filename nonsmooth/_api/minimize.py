@@ -20,8 +20,8 @@ from ..objectives._function import Function
 from ..objectives._term import Term
 from ..protocols import Objective, Vector
 from .bounds import parse_bounds
-from .constraints import as_list, dim_of, parse_constraints
-from .methods import METHODS, method_name, require_applicable
+from .constraints import as_list, dim_of, parse_constraints, with_args
+from .methods import METHODS, method_name, require_applicable, route_of
 
 
 def minimize(
@@ -50,22 +50,23 @@ def minimize(
         Further arguments of a callable ``fun`` and ``jac``.
     method : str, default "auto"
         ``"auto"``, ``"subbfgs"``, ``"sublbfgs"``, ``"subgd"``, ``"bmrm"``, ``"ls-bmrm"``
-        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"``, ``"alm"`` or ``"newton"``.
+        (or ``"ocas"``), ``"owlqn"``, ``"bundle"``, ``"sdca"``, ``"alm"``, ``"ipm"`` or
+        ``"newton"``.
     jac : callable or bool, optional
         For a callable ``fun``: a function that returns a subgradient, True if ``fun``
         returns ``(value, subgradient)``, or nothing for finite differences.
     bounds : scipy.optimize.Bounds or sequence of (min, max), optional
-        For ``"bundle"`` and ``"auto"``. The function is never called outside them, and
-        ``x0`` is moved inside.
-    constraints : optional
-        Must be empty: write a constraint as an exact penalty.
+        No function is called outside them, and ``x0`` is moved inside.
+    constraints : constraint or list of them, optional
+        scipy's ``LinearConstraint``, ``NonlinearConstraint`` or dict, or ``term <= number`` for a
+        convex term. ``x0`` need not satisfy them.
     tol : float, default 1e-6
         The relative gap to reach: ``gap <= tol * min(abs(fun), abs(lower_bound))``.
     callback : callable, optional
         Called after each iteration with a copy of ``x``, or with a result if its only
         parameter is ``intermediate_result``. It may raise `StopIteration`.
     options : dict, optional
-        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``eps``,
+        Every method takes ``maxiter``, ``maxfev``, ``maxtime``, ``atol``, ``ctol``, ``eps``,
         ``convex``, ``disp``, ``seed`` and ``threads``. Quasi-Newton methods add ``maxcor``,
         ``line_search``, ``finish``, ``direction_tol``, ``direction_maxiter`` and
         ``min_curvature``; ``"owlqn"`` also takes ``direction``.
@@ -75,7 +76,8 @@ def minimize(
     scipy.optimize.OptimizeResult
         The best point seen as ``x``, with ``fun``, ``jac``, ``success``, ``status``,
         ``message``, ``nit``, ``nfev``, ``njev`` and ``ndir``; a proven ``lower_bound`` (or
-        ``-inf``), ``gap`` and ``certified``; ``history`` and ``phases``.
+        ``-inf``), ``gap`` and ``certified``; ``maxcv`` and ``multipliers``; ``history`` and
+        ``phases``.
 
     Examples
     --------
@@ -100,7 +102,7 @@ def minimize(
     run = Run(objective, start, settings, box, parse_constraints(given, objective, start))
     with use_threads(settings.threads), use_meter(run), run.cleanups:
         require_applicable(name, run)
-        return drive(run, name, METHODS[name].route, callback)
+        return drive(run, name, route_of(name, run), callback)
 
 
 def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
@@ -109,14 +111,10 @@ def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
         if not callable(fun):
             raise TypeError(f"fun must be callable or have a method at(x), got {fun!r}")
         extra = args if isinstance(args, tuple) else (args,)
-        return Function(_with_args(fun, extra), _with_args(jac, extra) if callable(jac) else jac)
+        return Function(with_args(fun, extra), with_args(jac, extra) if callable(jac) else jac)
     if jac not in (None, False) or not (isinstance(args, tuple) and not args):
         raise ValueError("jac and args apply to a callable fun, not to an Objective")
     return as_term(fun)
-
-
-def _with_args(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-    return (lambda x: fun(x, *args)) if args else fun
 
 
 def _start(x0: ArrayLike | None, dim: int | None) -> Vector:

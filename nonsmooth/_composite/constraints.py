@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._core.jacobians import Image, VectorFunction
 from .._kernels.vectors import dot
-from ..protocols import Objective, Vector
+from ..protocols import Objective, SubdifferentialOracle, Vector
 from .atoms.kinks import Kinks
 from .form import Part
 from .rows import Map, stack
@@ -17,6 +18,8 @@ from .rows import Map, stack
 # A coordinate counts in a row's terms with at least this share of the size of x, which in turn is
 # at least the next share of its natural one. Otherwise only an exact 0 would satisfy x[0] == 0.
 _FLOOR, _VANISHED = 1e-5, 1e-3
+# A relative violation that no tolerance is likely to allow.
+_FAR = 1e-2
 
 
 class LinearLimits(NamedTuple):
@@ -58,13 +61,51 @@ class LevelLimit(NamedTuple):
     limit: float
 
     def violation(self, x: Vector, sizes: Vector) -> tuple[float, float]:
-        oracle = self.term.at(x)
+        return self.violation_of(self.term.at(x), sizes)
+
+    def violation_of(self, oracle: SubdifferentialOracle, sizes: Vector) -> tuple[float, float]:
         excess = float(oracle.value) - self.limit
         if excess <= 0 or not excess < math.inf:
             return (0.0, 0.0) if excess <= 0 else (math.inf, math.inf)
-        return excess / (
-            abs(self.limit) + dot(np.abs(oracle.subgradient()), sizes) or excess
-        ), excess
+        terms = abs(self.limit) + dot(np.abs(oracle.subgradient()), sizes)
+        return excess / (terms if 0 < terms < math.inf else excess), excess
+
+
+class NonlinearLimits:
+    """``lower <= function(x) <= upper``. It remembers its last point, to spare evaluations."""
+
+    def __init__(self, function: VectorFunction, lower: Vector, upper: Vector, first: Image):
+        self.function, self.lower, self.upper = function, lower, upper
+        self._last = first
+        self._differentiated: Image | None = None
+
+    def at(self, x: Vector) -> Image:
+        if x is not self._last.x:
+            if self._last.differentiated:
+                self._differentiated = self._last
+            known = self._differentiated
+            self._last = known if known and x is known.x else self.function.at(x)
+        return self._last
+
+    def violation(self, x: Vector, sizes: Vector) -> tuple[float, float]:
+        image = self.at(x)
+        if not np.isfinite(image.values).all():
+            return math.inf, math.inf
+        nearest = np.minimum(np.maximum(image.values, self.lower), self.upper)
+        excess = np.abs(image.values - nearest)
+        if not excess.any():
+            return 0.0, 0.0
+        # An earlier Jacobian is enough to show that a point is far from feasible.
+        for source in (self._differentiated, image):
+            if source is image or (source and not image.differentiated):
+                terms = abs(source.jacobian()) @ sizes + np.abs(nearest)
+                terms = np.where((terms > 0) & (terms < math.inf), terms, excess + (excess == 0))
+                if (relative := float((excess / terms).max())) > _FAR:
+                    break
+        return relative, float(excess.max())
+
+
+Limits: TypeAlias = LinearLimits | LevelLimit | NonlinearLimits
 
 
 class Constraints:
@@ -78,9 +119,11 @@ class Constraints:
         The natural size of each coordinate, which a solver may know better.
     """
 
-    def __init__(self, given: Sequence[LinearLimits | LevelLimit], units: Vector) -> None:
+    def __init__(self, given: Sequence[Limits], units: Vector) -> None:
         self.given, self.units = given, units
         self.levels = [c for c in given if isinstance(c, LevelLimit) and c.limit < math.inf]
+        self.nonlinear = [c for c in given if isinstance(c, NonlinearLimits) and c.lower.size]
+        self._oracles: dict[int, tuple[Vector, SubdifferentialOracle]] = {}
         self.linear: LinearLimits | None = None
         if linear := [c for c in given if isinstance(c, LinearLimits) and c.rows.n]:
             maps, *sides = zip(*linear, strict=True)
@@ -93,21 +136,32 @@ class Constraints:
         sizes += _FLOOR * np.minimum(natural, max(sizes.max(), _VANISHED * units.min()))
         return sizes
 
+    def level_at(self, index: int, x: Vector) -> SubdifferentialOracle:
+        """Return a level's oracle. The last one is remembered, to spare evaluations."""
+        if index not in self._oracles or not np.array_equal(self._oracles[index][0], x):
+            self._oracles[index] = x.copy(), self.levels[index].term.at(x)
+        return self._oracles[index][1]
+
     def violation(self, x: Vector) -> tuple[float, float]:
         """Return the largest violation, relative to its row's terms and as it is."""
-        sizes, each = self.sizes(x), [self.linear, *self.levels]
-        relative, absolute = zip(
-            (0.0, 0.0), *(c.violation(x, sizes) for c in each if c), strict=True
-        )
+        sizes, each = self.sizes(x), [self.linear, *self.nonlinear]
+        found = [c.violation(x, sizes) for c in each if c]
+        found += [c.violation_of(self.level_at(i, x), sizes) for i, c in enumerate(self.levels)]
+        relative, absolute = zip((0.0, 0.0), *found, strict=True)
         return (max(relative), max(absolute)) if sum(relative) >= 0 else (math.inf, math.inf)
 
-    def by_constraint(self, rows: Vector, levels: Sequence[float]) -> list[Vector]:
-        """Sort one number for each linear row and each level into one array per constraint."""
-        arrays, start, remaining = [], 0, iter(levels)
+    def by_constraint(
+        self, rows: Vector, levels: Sequence[float], nonlinear: Vector | None = None
+    ) -> list[Vector]:
+        """Sort a number for each linear row, level and nonlinear row into an array per constraint."""
+        arrays, start, first, remaining = [], 0, 0, iter(levels)
         for given in self.given:
             if isinstance(given, LinearLimits):
                 arrays.append(rows[start : start + given.rows.n].copy())
                 start += given.rows.n
+            elif isinstance(given, NonlinearLimits):
+                own = slice(first, first := first + given.lower.size)
+                arrays.append(np.zeros(given.lower.size) if nonlinear is None else +nonlinear[own])
             else:
                 arrays.append(np.array([next(remaining) if given.limit < math.inf else 0.0]))
         return arrays

@@ -17,6 +17,7 @@ from .endings import CERTIFIED, NO_SUBGRADIENT, stalled
 from .probes import leave_singular_start, refutes_success
 from .result import History, Outcome, Phase, Status
 from .run import OutOfBudget, Run, Solver, advance
+from .threads import call_user
 
 # Times that a route may start again from a better point than the one it ended on.
 _RESTARTS = 5
@@ -44,12 +45,13 @@ def drive(
     if outcome.status in (Status.CONVERGED, Status.STALLED):
         with suppress(OutOfBudget):
             round_to_zero(run)
-    best = run.best()
+    with suppress(OutOfBudget):  # A cluster that has no workers keeps to maxtime here too.
+        run.best()
     jac = np.full(run.dim, np.nan)
     status, message, certified = conclude(run, outcome)
     if math.isfinite(run.fun):
         with suppress(OutOfBudget):  # Finite differences keep to the budget here too.
-            jac = np.array(best.subgradient())
+            jac = np.array(run.best().subgradient())
     if display:
         display.close(run, message)
     result = _snapshot(run)
@@ -80,7 +82,7 @@ def _solve(run: Run, route: Callable[[Run], Solver], report: Callable[[], None])
             continue
         if outcome.status == Status.STALLED:
             outcome = review_stall(run, outcome)
-        if outcome.status != Status.CONVERGED or not refutes_success(run):
+        if outcome.status != Status.CONVERGED or run.probes_itself or not refutes_success(run):
             return outcome
     return stalled("values nearby keep being lower where the subgradients show no descent", None)
 
@@ -144,5 +146,5 @@ def _as_listener(callback: Callable[..., Any] | None) -> Callable[[Run], None]:
     except (TypeError, ValueError):  # Some built-ins have no signature.
         wants_result = False
     if wants_result:
-        return lambda run: callback(intermediate_result=_snapshot(run))
-    return lambda run: callback(run.x.copy())
+        return lambda run: call_user(callback, intermediate_result=_snapshot(run))
+    return lambda run: call_user(callback, run.x.copy())

@@ -34,6 +34,7 @@ QUASI_NEWTON = (
     "direction_maxiter",
     "min_curvature",
 )
+_SCIPYS_TOLERANCES = {"ftol", "gtol", "xtol", "fatol", "xatol", "xrtol", "final_tr_radius"}
 
 
 @dataclass(frozen=True)
@@ -110,11 +111,20 @@ def parse_options(
         options = {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, got {type(options).__name__}")
-    known = (*COMMON, *extra)
+    known, options = (*COMMON, *extra), dict(options)
+    if (count := options.pop("maxfun", None)) is not None:
+        options.setdefault("maxfev", _CHECKS["maxfev"]("option maxfun", count))
+    if (given := options.pop("tol", None)) is not None:  # As in scipy, it wins over the argument.
+        tol = check_number("option tol", given)
     if unknown := [str(name) for name in options if name not in known]:
+        advice = (
+            " For the accuracy, pass the argument tol: the relative error of the value."
+            if _SCIPYS_TOLERANCES.intersection(unknown)
+            else ""
+        )
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}. "
-            f"Method {method!r} takes {', '.join(known)}.",
+            f"Method {method!r} takes {', '.join(known)}.{advice}",
             OptimizeWarning,
             stacklevel=3,
         )

@@ -130,6 +130,8 @@ class Run:
         What to undo when the run ends, however it ends.
     finds_zeros
         Whether the solver sees to exact zeros, so that the driver need not try for them.
+    probes_itself
+        Whether the solver checks a success against values nearby, so that the driver need not.
     slope_error
         The relative error of subgradients that come from finite differences, and else 0.
     outside
@@ -157,7 +159,7 @@ class Run:
         self.lower_bound = -math.inf
         declared = bool(getattr(objective, "convex", False))
         self.convex = declared if options.convex is None else options.convex
-        self.nonconvex = self.finds_zeros = False
+        self.nonconvex = self.finds_zeros = self.probes_itself = False
         self.slope_error = 0.0
         self.outside: int | None = None
         self.refutation: str | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,35 @@ from .._composite.design import check_size
 from .._core.checks import as_floats
 from ..protocols import Objective, Pieces, Ray, Split, SubdifferentialOracle, Vector
 from ._maps import MatrixMap, OperatorMap, advance
+from ._nonlinear import NonlinearComposed
 from ._sizes import read_matrix
 from ._storing import user_state
 from ._term import Term, as_term
 from ._ties import TiedOracle, widened
 
 
-def compose(term: Objective, A: Any, b: ArrayLike | None = None) -> Term:
-    """Return the term ``term(A @ x + b)``.
+def compose(term: Objective, A: Any, b: ArrayLike | None = None, *, jac: Any = None) -> Term:
+    """Return the term ``term(A @ x + b)``, or ``term(A(x))`` for a smooth vector function ``A``.
 
     Parameters
     ----------
     term : Objective
         Any term or sum, of m variables. A scalar penalty takes its size from ``A``.
-    A : array_like, data frame, sparse matrix or LinearOperator of shape (m, dim)
+    A : array_like, data frame, sparse matrix or LinearOperator of shape (m, dim), or callable
         A vector is one row. An operator needs ``matvec`` and ``rmatvec``. Contiguous float64
-        arrays and float64 CSR with sorted indices are used without a copy.
+        arrays and float64 CSR with sorted indices are used without a copy. A callable returns
+        shape (m,), and may be a term from `nonsmooth.autodiff`.
     b : float or array_like of shape (m,), default 0
+        Only for a matrix or an operator.
+    jac : callable or bool, optional
+        Only for a callable: a function that returns its Jacobian, shape (m, dim); True if it
+        returns ``(values, Jacobian)``; or nothing for finite differences.
 
     Returns
     -------
     Term
-        A function of ``dim`` variables, none of which it declares an intercept.
+        A function of ``dim`` variables, none of which it declares an intercept. With a callable
+        it is not convex, and `nonsmooth.minimize` needs an ``x0``.
 
     Examples
     --------
@@ -41,10 +49,23 @@ def compose(term: Objective, A: Any, b: ArrayLike | None = None) -> Term:
     >>> worst_error = compose(LInf(1.0), [[1.0, 0.0], [1.0, 1.0]], [-1.0, -5.0])
     >>> worst_error.at([1.0, 2.0]).value
     2.0
+    >>> compose(LInf(1.0), lambda x: x**2 - 1).at([1.0, 2.0]).value
+    3.0
     """
-    if isinstance(A, LinearOperator) or not callable(A):
+    if isinstance(A, LinearOperator) or not (callable(A) or isinstance(A, Term)):
+        if jac is not None:
+            raise TypeError("jac applies to a callable, not to a matrix or a LinearOperator")
         return Composed(term, A, b)
-    raise TypeError(f"A must be a matrix or a LinearOperator, got the callable {A!r}")
+    if b is not None:
+        raise TypeError("b applies to a matrix, not to a callable; pass a Jacobian as jac=")
+    return _Nonlinear(term, A, jac)
+
+
+class _Nonlinear(NonlinearComposed):
+    _derived = frozenset({"term", "fun", "jac", "_fun", "_jac", "smooth", "exact_argsup"})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(compose, jac=self.jac), (self.term, self.fun), user_state(self)
 
 
 class Composed(Term):

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, for constraints on any function and for nonlinear fits."""

@@ -1,0 +1,170 @@
+"""A constrained problem as sequential quadratic programming sees it, and its value at a point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._composite.constraints import Constraints
+from ..._composite.form import Terms
+from ..._core.run import Point, Run
+from ..._core.tolerance import ROUNDING
+from ...protocols import Vector
+from .blocks import Outer, parts_of, stacked, widened
+from .polyhedron import Polyhedron
+
+
+class Statement(NamedTuple):
+    """How the objective and the levels come apart.
+
+    Attributes
+    ----------
+    oracles
+        Returns the oracles of the objective's terms, given its own.
+    opaque
+        The weights of those that are known only by their subgradients, by position.
+    fits
+        The convex terms of nonlinear maps, by position, in the coordinates of the map's values.
+    exact
+        The sum of the polyhedral terms of x.
+    levels
+        Each level's polyhedral sum less its limit, or None if it is known only by subgradients.
+    """
+
+    oracles: Callable[[Any], Sequence[Any]]
+    opaque: dict[int, float]
+    fits: dict[int, Terms]
+    exact: Terms
+    levels: list[Terms | None]
+
+
+class Problem:
+    """Minimize a function, outer sums of nonlinear maps and an outer sum of x, in a polyhedron.
+
+    The function and the constraints that are not linear make up one vector, with the function last.
+
+    Attributes
+    ----------
+    lower, upper
+        The limits of those constraints.
+    dim
+        The number of variables, with those that the polyhedron adds.
+    """
+
+    def __init__(self, run: Run, statement: Statement) -> None:
+        self.run, self.statement = run, statement
+        self.constraints: Constraints = run.constraints or Constraints([], np.ones(run.dim))
+        self.polyhedron = Polyhedron(run.dim, run.bounds, self.constraints, statement.levels)
+        self.dim = self.polyhedron.dim
+        self.opaque_levels = [i for i, terms in enumerate(statement.levels) if terms is None]
+        limits = [(c.lower, c.upper) for c in self.constraints.nonlinear]
+        limits += [([-math.inf], [self.constraints.levels[i].limit]) for i in self.opaque_levels]
+        self.lower: Vector = np.concatenate([[], *(lower for lower, _ in limits)])
+        self.upper: Vector = np.concatenate([[], *(upper for _, upper in limits)])
+        linear = np.r_[statement.exact.linear, np.zeros(self.dim - run.dim)]
+        self.exact = Outer(parts_of(statement.exact), linear)
+        self.fits = [Outer(parts_of(terms), terms.linear) for terms in statement.fits.values()]
+        self.start = self.polyhedron.lifted(run.start)
+        self._zeros = np.flatnonzero(statement.exact.l1)
+
+    def evaluate(self, x: Vector) -> Sample:
+        return Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))
+
+    def excess(self, values: Vector) -> Vector:
+        """Return how far each constraint's value is beyond its limits."""
+        return np.maximum(np.maximum(values - self.upper, self.lower - values), 0.0)
+
+    def snapped(self, x: Vector, d: Vector, *, zeros: bool) -> Vector:
+        """Return ``x + d``, exactly on the bounds and the zeros that the last subproblem met."""
+        y = x + d
+        if zeros and (count := self._zeros.size):
+            held = np.abs(self.exact.u[-count:]) < self.exact.high[-count:]
+            y[self._zeros[held]] = 0.0
+        self.polyhedron.snap(y)
+        return y
+
+    def multipliers(self, own: Vector) -> list[Vector]:
+        """Sort those of the constraints that are not linear in with the polyhedron's."""
+        rows, lifted = self.polyhedron.multipliers()
+        count = own.size - len(self.opaque_levels)
+        levels = lifted | dict(zip(self.opaque_levels, own[count:], strict=True))
+        return self.constraints.by_constraint(rows, [v for _, v in sorted(levels.items())], own)
+
+
+class Sample:
+    """Everything at one point. Derivatives are found on first use.
+
+    Attributes
+    ----------
+    values
+        The constraints that are not linear, and last the part of the objective that is opaque.
+    violation
+        The largest one of any constraint, relative to its terms.
+    """
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self._problem, self.point, self.value = problem, point, point.value
+        statement, constraints = problem.statement, problem.constraints
+        self.x = problem.polyhedron.lifted(point.x)
+        oracles = statement.oracles(point.oracle)
+        self._opaque = [(weight, oracles[i]) for i, weight in statement.opaque.items()]
+        self.images = [oracles[i].image for i in statement.fits]
+        self._functions = [c.at(point.x) for c in constraints.nonlinear]
+        self._levels = [constraints.level_at(i, point.x) for i in problem.opaque_levels]
+        last = [*(o.value for o in self._levels), sum(w * o.value for w, o in self._opaque)]
+        self.values: Vector = np.concatenate([*(f.values for f in self._functions), last])
+        self.finite = math.isfinite(self.value) and bool(np.isfinite(self.values).all())
+        self.violation = constraints.violation(point.x)[0]
+        with np.errstate(invalid="ignore"):
+            self.excess = problem.excess(self.values[:-1])
+
+    @cached_property
+    def slopes(self) -> Any:
+        """A subgradient of each of the values, as the rows of an array or a CSR matrix."""
+        problem = self._problem
+        problem.run.counts.njev += 1
+        g = sum((w * o.subgradient() for w, o in self._opaque), np.zeros(problem.run.dim))
+        last = np.array([*(o.subgradient() for o in self._levels), g])
+        return widened(stacked([*(f.jacobian() for f in self._functions), last]), problem.dim)
+
+    @cached_property
+    def jacobians(self) -> list[Any]:
+        return [widened(image.jacobian(), self._problem.dim) for image in self.images]
+
+    @cached_property
+    def differentiable(self) -> bool:
+        """Whether all values and derivatives are finite."""
+        if not self.finite:
+            return False
+        return all(abs(matrix).max() < 1e150 for matrix in (self.slopes, *self.jacobians))
+
+    @cached_property
+    def noise(self) -> Vector:
+        """The rounding of each of the values."""
+        terms: Vector = np.abs(self.values) + abs(self.slopes) @ np.abs(self.x)
+        return ROUNDING * terms
+
+    @property
+    def error(self) -> float:
+        """How far below its value the cut of the opaque part may lie."""
+        return float(sum(w * getattr(o, "error", 0.0) for w, o in self._opaque))
+
+    def culprit(self) -> str:
+        """Name what is not finite."""
+        constraints = self._problem.constraints
+        for constraint, image in zip(constraints.nonlinear, self._functions, strict=True):
+            if not np.isfinite(image.values).all():
+                kind = "NaN" if np.isnan(image.values).any() else "infinite"
+                return f"The value of {constraint.function.name} is {kind}"
+        if not math.isfinite(self.value):
+            return f"The objective's value is {self.value}"
+        if not self.finite:
+            return "The term of a constraint term <= limit is NaN or infinite"
+        for constraint, image in zip(constraints.nonlinear, self._functions, strict=True):
+            if not abs(image.jacobian()).max() < 1e150:
+                return f"The Jacobian of {constraint.function.name} is NaN, infinite or huge"
+        return "A subgradient or Jacobian is NaN, infinite or huge"

@@ -1,0 +1,177 @@
+"""Sequential quadratic programming on an exact penalty function, with cuts for the kinks.
+
+It follows BFGS-SQP (Curtis, Mitchell and Overton, Optimization Methods and Software 32, 2017). The
+model also has the cuts of a bundle method, and holds polyhedral terms of x or of a smooth map as
+they are (Fletcher, Practical Methods of Optimization, 1987, chapter 14).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from ..._core.endings import stalled, unbounded
+from ..._core.result import Outcome, Status
+from ..._core.run import Solver
+from ..._core.stationarity import NO_PROOF
+from ..._core.tolerance import HUGE
+from .descent import Descent
+from .merit import natural_sizes
+from .metric import Metric
+from .model import Step
+from .problem import Problem, Sample
+from .verdict import Probes, judge
+
+# The point is judged when a step promises less than this share of the tolerance.
+_SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
+# Feasibility is restored by itself when the multipliers need this much room, at most so often.
+_HOPELESS, _RESTORATIONS = 1e8, 8
+_RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
+
+
+def sqp(
+    problem: Problem, centre: Sample, metric: Metric, prove: Callable[[Descent], Sample | None]
+) -> Solver:
+    """Start from a point in the polyhedron. ``prove`` tries for a bound, or finds a better point."""
+    run, room = problem.run, 0.0
+    for _ in range(_RESTORATIONS):
+        descent = Descent(problem, centre, metric, 1.0)
+        descent.merit.room = max(descent.merit.room, room)
+        outcome = yield from _descend(descent, prove)
+        if outcome is not _RESTORE:
+            return outcome
+        room, start = 100 * max(room, 30.0), descent.centre
+        if np.abs(start.x).max() > 1e6 * np.abs(natural_sizes(problem, centre)).max():
+            start = centre  # The penalty was too weak to hold the steps back.
+        descent = Descent(problem, start, metric, 0.0)
+        outcome = yield from _descend(descent, prove)
+        if not descent.feasible:
+            return outcome
+        centre = descent.centre
+    return stalled("steps keep leaving the constraints", None, "Check that they have slopes")
+
+
+def _descend(descent: Descent, prove: Callable[[Descent], Sample | None]) -> Solver:
+    ending = _Ending(descent, prove)
+
+    while descent.model.weight or not descent.feasible:
+        step = descent.propose()
+        if ending.is_due(step):
+            if outcome := (yield from ending.test(step)):
+                return outcome
+        else:
+            trial = descent.search(step)
+            if trial:
+                descent.learn(step, trial)
+            if trial and trial.serious:
+                ending.move(trial.sample)
+            ending.note(failed=trial is None)
+        yield
+    return _RESTORE
+
+
+class _Ending:
+    """Decides when a descent is over, and how."""
+
+    def __init__(self, descent: Descent, prove: Callable[[Descent], Sample | None]) -> None:
+        self._descent, self._prove, self._probes = descent, prove, Probes(descent)
+        self._gained, self._waited, self._failed, self._verdicts = 0.0, 0, False, 0
+        self._violation, self._size = math.inf, float(descent.radius.max())
+        self._share = 1.0
+
+    def move(self, sample: Sample) -> None:
+        descent = self._descent
+        self._gained += descent.merit(descent.centre) - descent.merit(sample)
+        self._probes.note(sample.x - descent.centre.x)
+        descent.move(sample)
+
+    def note(self, *, failed: bool) -> None:
+        descent, violation = self._descent, self._descent.centre.violation
+        self._failed, self._waited = failed, self._waited + 1
+        if self._gained > 0.3 * descent.allowed:
+            self._gained, self._waited = 0.0, 0
+        if not descent.feasible and violation < 0.7 * self._violation:
+            self._violation, self._waited = violation, 0
+
+    @property
+    def _stuck(self) -> bool:
+        descent = self._descent
+        patience = 10 + (min(descent.problem.dim, 100) if descent.model.bundle.kinked else 0)
+        return self._failed or self._waited > patience
+
+    @property
+    def _diverged(self) -> bool:
+        return bool(
+            np.abs(self._descent.centre.x).max() > HUGE * self._size
+            or self._descent.centre.value < -1e100
+        )
+
+    def is_due(self, step: Step) -> bool:
+        descent = self._descent
+        if descent.model.weight:
+            descent.run.multipliers = descent.problem.multipliers(step.multipliers)
+        if self._stuck or self._diverged or not np.isfinite(step.y).all():
+            return True
+        if descent.model.weight and not descent.feasible:
+            return descent.merit.room > _HOPELESS
+        share = _SETTLED_AT_KINKS if descent.model.bundle.kinked else _SETTLED
+        if abs(descent.centre.value) <= descent.zero():
+            share = 10.0
+        limit = max(self._share * share * descent.allowed, descent.noise / 8)
+        return descent.merit.decrease(descent.centre, step) <= limit
+
+    def test(self, step: Step) -> Generator[None, None, Outcome | None]:
+        descent, run = self._descent, self._descent.run
+        centre, allowed, stuck = descent.centre, descent.allowed, self._stuck
+        if descent.model.weight and not descent.feasible:
+            return _RESTORE
+        if self._diverged:
+            return unbounded(proven=False) if descent.feasible else stalled("x diverges", None)
+        self._failed, self._waited = False, 0
+        zero = descent.zero(1e3 if stuck else 1.0)
+        promised = descent.merit.decrease(centre, step)
+        if descent.model.weight and abs(centre.value) <= zero > 0 and promised <= 10 * zero:
+            message = f"The value {centre.value:.2e} is 0 within {zero:.1e}. {NO_PROOF}"
+            passed, better = True, None
+        else:
+            verdict = yield from judge(descent, allowed)
+            message, passed, better = verdict.message(), verdict.passed, verdict.better
+        if passed and not run.convex:
+            better = self._probes.better(step, allowed) or self._best_elsewhere(allowed)
+        if not better:
+            run.adopt(centre.point)
+            better = self._prove(descent)
+        if better:
+            self.move(better)
+            self._verdicts = 0
+            return None
+        if passed and descent.model.weight:
+            return Outcome(Status.CONVERGED, message)
+        if passed:
+            return _infeasible(descent)
+        self._verdicts, self._share = self._verdicts + 1, self._share / 100
+        if self._verdicts < 3:
+            return None
+        return stalled(f"steps no longer gain, and {verdict.numbers()}", None)
+
+    def _best_elsewhere(self, allowed: float) -> Sample | None:
+        """Return a feasible point that was passed on the way, if it is better than the centre."""
+        descent, run = self._descent, self._descent.run
+        if not run.feasible or (descent.feasible and run.fun >= descent.centre.value - allowed):
+            return None
+        best = Sample(descent.problem, run.best())
+        lower = descent.merit(best) < descent.merit(descent.centre) - allowed
+        return best if lower and best.differentiable else None
+
+
+def _infeasible(descent: Descent) -> Outcome:
+    problem = descent.problem
+    problem.run.multipliers = problem.multipliers(descent.model.multipliers)
+    names = [f"constraints[{i}]" for i, own in enumerate(problem.run.multipliers) if own.any()]
+    return Outcome(
+        Status.INFEASIBLE,
+        f"Infeasible near x: the violation of {' and '.join(names)} is stationary at "
+        f"{problem.run.maxcv:.2e}. This is no proof; another x0 may lead to a feasible point.",
+    )
