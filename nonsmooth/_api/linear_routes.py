@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator
 
-from .._composite.contract import DualForm
+from .._composite.contract import BLAS_SPEEDUP, DualForm
+from .._composite.merging import tall_rows
+from .._core.endings import CERTIFIED
 from .._core.result import Outcome, Status
 from .._core.run import Run, Solver
 from .._solvers.composite import alm as augmented
 from .._solvers.composite import sdca as coordinate
 from .._solvers.composite.newton import proximal_newton
 from .._solvers.composite.newton_system import DENSE_CAP, costs
+from .._solvers.composite.preprocessing import fits, preprocessed, sample_and_band
 from .._solvers.composite.problem import LinearProblem
 from .._solvers.composite.restated import solve_restated
 from .._solvers.composite.warm import dual_form
@@ -20,6 +23,7 @@ from .._solvers.quasi_newton.owlqn import owlqn
 # Typical counts, from which the work of either method is foreseen in multiplications.
 _NEWTON_STEPS = 50
 _NEWTON_CALLS = 600_000
+_INTERIOR_STEPS, _INTERIOR_ROW = 15, 40
 _SWEEPS, _SWEEPS_PER_ROOT = 20, 5
 # Stand-ins for the condition number without an L2 weight, and its cap on wide data.
 _NO_L2_CONDITION = 1e6
@@ -65,6 +69,10 @@ def _cheapest(problem: LinearProblem) -> Solver:
         run.begin("newton")
         return (yield from proximal_newton(problem))
     ascent, alternative = None, _alm_work(problem)
+    if _preprocessing_work(problem) <= alternative and (rows := tall_rows(form)):
+        run.begin("ipm")
+        if (yield from preprocessed(problem, rows)) is CERTIFIED:
+            return CERTIFIED
     if form.local and _sdca_work(problem) <= alternative:
         run.begin("sdca")
         ascent, kappa = coordinate.start_ascent(problem)
@@ -81,6 +89,15 @@ def _alm_work(problem: LinearProblem) -> float:
     rank = min(sizes.dim, sizes.n / 2)
     solve = min(costs(problem.form, max(rank, sizes.n / 20), rank))
     return _NEWTON_STEPS * (sizes.product_work / 2 + 2 * sizes.row_work + solve + _NEWTON_CALLS)
+
+
+def _preprocessing_work(problem: LinearProblem) -> float:
+    sizes = problem.sizes
+    sample, band = sample_and_band(sizes)
+    if problem.free.size < sizes.dim or sizes.n <= 2 * sizes.dim or not fits(sizes, band):
+        return math.inf
+    row = sizes.width**2 / BLAS_SPEEDUP + 2 * sizes.width + _INTERIOR_ROW
+    return _INTERIOR_STEPS * (sample / 2 + band) * row + sizes.entries * (4 + sizes.width / 10)
 
 
 def _sdca_work(problem: LinearProblem) -> float:

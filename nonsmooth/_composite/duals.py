@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
-from .._kernels.gram import dense_rows
+from .._kernels.gram import add_gram, dense_rows
 from .._kernels.matrix import Matrix
+from .._kernels.sums import weighted_rows
 from .._kernels.vectors import dot
 from ..protocols import Vector
 from .atoms.softmax import SoftmaxLoss
@@ -19,6 +19,7 @@ from .blocks import TINY, Block
 from .contract import Sizes
 from .shards import Shards
 from .softmax_hessian import coordinate_hessian
+from .subspaces import suits_blas
 
 # A sum counts as zero when it is this small beside its terms. The bound is then exact for data
 # that differs from the given by as much.
@@ -73,10 +74,11 @@ class BlockDuals(NamedTuple):
             scales[rows] = np.maximum(1 - terms @ shift / sizes, 0.0)
         return self._replace(scales=scales)
 
-    def prepared(self, interior: bool) -> BlockDuals:
-        loss = self.block.loss
+    def prepared(self, free: NDArray[np.intp], interior: bool) -> BlockDuals:
+        matrix, loss = self.block
         if loss.K == 1:
-            return self._replace(interior=interior)
+            plain = free.size == matrix.width or free[0] == matrix.d
+            return (_PlainDuals if plain else BlockDuals)(*self[:-1], interior)
         # A trace of rounding on a class that has nothing to cancel it would cost its whole row.
         duals = loss.without_negligible(self.duals)
         if isinstance(loss, SoftmaxLoss):
@@ -100,11 +102,41 @@ class BlockDuals(NamedTuple):
             rows = active[start : start + step]
             terms = self.slopes[rows] if loss.K == 1 else self.slopes[rows].take(classes, axis=1)
             if not only_intercept:
-                dense = dense_rows(matrix, rows)
-                whole = loss.K == 1 and np.array_equal(columns, np.arange(matrix.width))
-                dense = dense if whole else dense.take(columns, axis=1)
+                dense = dense_rows(matrix, rows).take(columns, axis=1)
                 terms = np.multiply(dense, terms, out=dense)
             yield rows, terms, sizes[rows]
+
+
+class _PlainDuals(BlockDuals):
+    """One output, with all its coordinates free or the intercept alone: no rows need copying."""
+
+    def add_moments(self, out: Vector, free: NDArray[np.intp]) -> None:
+        matrix, weights = self.block.matrix, self.slopes[:, 0] * self._mobility
+        if free.size < matrix.width:
+            out += weights.sum()
+        else:
+            blas = suits_blas(Sizes(max(matrix.n, 1), matrix.width, 1, matrix.entries))
+            add_gram(matrix, np.flatnonzero(weights), weights[weights != 0], out, blas)
+
+    def imbalance(self, free: NDArray[np.intp]) -> tuple[Vector, Vector, float]:
+        (matrix, loss), slopes = self.block, self.slopes[:, 0] * self.scales
+        usage = float((loss.usage(self.duals) * self.scales).max(initial=0.0))
+        if free.size < matrix.width:
+            return slopes.sum(keepdims=True), np.abs(slopes).sum(keepdims=True), usage
+        return *weighted_rows(matrix, slopes), usage
+
+    def corrected(self, free: NDArray[np.intp], shift: Vector) -> BlockDuals:
+        matrix = self.block.matrix
+        moves = shift if free.size < matrix.width else matrix.product(shift, 1)[:, 0]
+        return self._replace(scales=np.maximum(1 - moves * self._mobility, 0.0))
+
+    @cached_property
+    def _mobility(self) -> Vector:
+        """How fast each row's scale falls as its score is shifted."""
+        signs: Vector = np.sign(self.slopes[:, 0])
+        if self.interior:
+            signs *= np.maximum(1 - self.block.loss.usage(self.duals), _LEAST_ROOM)
+        return signs
 
 
 class _SoftmaxDuals(BlockDuals):
@@ -142,6 +174,10 @@ def _add_moments(duals: BlockDuals, out: Vector, free: NDArray[np.intp]) -> None
     duals.add_moments(out, free)
 
 
+def _imbalance(duals: BlockDuals, free: NDArray[np.intp]) -> tuple[Vector, Vector, float]:
+    return duals.imbalance(free)
+
+
 def _corrected(duals: BlockDuals, free: NDArray[np.intp], shift: Vector) -> BlockDuals:
     return duals.corrected(free, shift)
 
@@ -174,22 +210,32 @@ class LinearDuals:
         the end all rows shrink by what the most overdrawn one needs.
         """
         count, work = free.size, self._sizes.row_work * free.size
-        start = self._blocks.then(BlockDuals.prepared, interior)
-        flat, _ = start.total(_add_moments, count * count, free, work=work)
-        moments = flat.reshape(count, count)
-        if not np.isfinite(moments).all():
-            return None
-        units = 1 / np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
-        inverse = scipy.linalg.pinvh(units[:, None] * moments * units, check_finite=False)
-        blocks, shift = start, np.zeros(count)
+        start = self._blocks.then(BlockDuals.prepared, free, interior)
+        blocks, shift, inverse = start, np.zeros(count), None
         for _ in range(_ATTEMPTS + 1):
-            totals, sizes, usages = zip(
-                *blocks.ask(BlockDuals.imbalance, free, work=work), strict=True
-            )
+            totals, sizes, usages = zip(*blocks.ask(_imbalance, free, work=work), strict=True)
             total = sum(totals) - slopes
             if (np.abs(total) <= _CANCELLED * sum(sizes)).all():
-                shrunk = blocks.then(BlockDuals.shrunk, 1 / max(1.0, *usages))
-                return LinearDuals(self._sizes, shrunk)
-            shift = shift + units * (inverse @ (units * total))
+                factor = 1 / max(1.0, *usages)
+                shrunk = blocks.then(BlockDuals.shrunk, factor) if factor < 1 else blocks
+                if count < self._sizes.dim:
+                    return LinearDuals(self._sizes, shrunk)
+                return LinearDuals(self._sizes, shrunk, factor * (total + slopes))
+            if inverse is None:
+                moments, _ = start.total(_add_moments, count * count, free, work=work)
+                if not np.isfinite(moments).all():
+                    return None
+                inverse = _pseudo_inverse(moments.reshape(count, count))
+            shift = shift + inverse @ total
             blocks = start.then(_corrected, free, shift)
         return None
+
+
+def _pseudo_inverse(lower: Vector) -> Vector:
+    """Invert a semidefinite matrix where it has rank, whatever the units of its coordinates."""
+    units = 1 / np.sqrt(np.where(lower.diagonal() > 0, lower.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(units[:, None] * lower * units)
+    kept = values > len(values) * np.finfo(float).eps * values[-1]
+    vectors = units[:, None] * vectors[:, kept]
+    inverse: Vector = vectors / values[kept] @ vectors.T
+    return inverse
