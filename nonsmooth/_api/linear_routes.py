@@ -25,6 +25,9 @@ _NEWTON_STEPS = 50
 _NEWTON_CALLS = 600_000
 _INTERIOR_STEPS, _INTERIOR_ROW = 15, 40
 _SWEEPS, _SWEEPS_PER_ROOT = 20, 5
+_SMOOTH_STEPS = 20
+# Quasi-Newton steps before the finish get this share of its work, and are at least so many.
+_OPENING, _FEWEST_STEPS = 0.15, 2
 # Stand-ins for the condition number without an L2 weight, and its cap on wide data.
 _NO_L2_CONDITION = 1e6
 _WIDE_CONDITION = 100
@@ -36,10 +39,21 @@ def applies(run: Run) -> bool:
     return bool(inside) and not run.constraints and dual_form(run) is not None
 
 
-def prepare(run: Run) -> None:
-    """Give a method that sees only the oracle the bound and the zero that the loss declares."""
+def prepare(run: Run) -> int:
+    """Give a method that sees only the oracle the bound and the zero that the loss declares.
+
+    Return the quasi-Newton steps that cost a small share of the finish, which they do not shorten.
+    """
     problem = LinearProblem(run, _form(run))
     problem.set_zeros(run.tolerance, problem.values_at_starts()[1])
+    sizes = problem.sizes
+    step = 2 * sizes.product_work + 10 * sizes.row_work + 100 * sizes.dim + _NEWTON_CALLS
+    work = min(_alm_work(problem), _preprocessing_work(problem))
+    if problem.form.smooth:
+        work = _SMOOTH_STEPS * step
+    elif problem.form.local:
+        work = min(work, _sdca_work(problem))
+    return max(int(_OPENING * work / step), _FEWEST_STEPS)
 
 
 def _form(run: Run) -> DualForm:

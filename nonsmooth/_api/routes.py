@@ -29,8 +29,6 @@ from .any_basis import in_any_basis
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
 _SHORT_PHASE = SwitchRule(5, 3e-2)
-# From this size on a step costs more than a pass over the data, so it ends when its memory is full.
-_HUGE_SIZE = 1_000_000
 # `auto` keeps a dense metric up to this size (32 MB). Only that learns many kinks at once.
 _DENSE_SIZE = 2000
 # From this size on, rewriting a dense metric waits for memory.
@@ -93,8 +91,7 @@ def quasi_newton(name: str, run: Run) -> Solver:
             return (yield from _handing_over(name, run))
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)
-    linear_routes.prepare(run)
-    rule = _SHORT_PHASE._replace(limit=run.options.maxcor) if run.dim > _HUGE_SIZE else _SHORT_PHASE
+    rule = _SHORT_PHASE._replace(limit=linear_routes.prepare(run))
     outcome = yield from subbfgs(run, _metric(name, run), rule)
     if run.certified:
         return outcome

@@ -12,7 +12,6 @@ from .._kernels.vectors import dot
 from ..protocols import Vector
 from .duals import BlockDuals, LinearDuals
 from .model import LinearModel
-from .newton_point import BlockTrial, LinearNewtonPoint
 from .shards import LocalShards
 from .subspaces import row_gram
 
@@ -35,7 +34,15 @@ _CANCELLED = 1e-2
 class LinearAscent:
     """An `Ascent`. The kernel owns the sweeps; this keeps its arrays and looks at all rows."""
 
-    def __init__(self, form: LinearModel, metric: Vector, l1: Vector, x: Vector, seed: int) -> None:
+    def __init__(
+        self,
+        form: LinearModel,
+        metric: Vector,
+        l1: Vector,
+        x: Vector,
+        seed: int,
+        duals: Vector | None,
+    ) -> None:
         sizes, (matrix, loss) = form.sizes, form.whole
         self._form, self._loss, self._spans = form, loss, form.whole.spans()
         self._metric = np.repeat(metric, sizes.K) if sizes.K > 1 else metric
@@ -43,9 +50,13 @@ class LinearAscent:
         self._duals = loss.no_duals()
         inverse, has_l1 = 1 / metric, bool(l1.any())
         self._gram = not has_l1 and sizes.n <= min(_GRAM_ROWS, sizes.row_length / 2)
-        self._general = has_l1 or not (self._gram or (metric[: matrix.d] == metric[0]).all())
+        uniform = bool((metric[: matrix.d] == metric[0]).all())
+        self._general = has_l1 or not (self._gram or uniform)
         if self._gram:
-            lower = row_gram(matrix, np.arange(sizes.n), inverse)
+            if uniform:
+                lower = np.tril(form.row_products * inverse[0] + matrix.intercept * inverse[-1])
+            else:
+                lower = row_gram(matrix, np.arange(sizes.n, dtype=np.intp), inverse)
             norms, inverse = lower.diagonal().copy(), np.ones(sizes.n)
             self._matrix = Matrix(lower + np.tril(lower, -1).T)
         else:
@@ -73,12 +84,14 @@ class LinearAscent:
             self._gram,
             seed,
         )
-        self._sample = np.arange(0, sizes.n, max(sizes.n // _SAMPLE, 1))
+        self._sample = np.arange(0, sizes.n, max(sizes.n // _SAMPLE, 1), dtype=np.intp)
         self._sampled = matrix.product(x, sizes.K, self._sample)
         Z = form.whole.scores(x)
-        if x.any():
+        if duals is None and x.any():
             width = _WARM_WIDTH * loss.residual_size(Z) / loss.weight.sum()
-            self._duals[:] = loss.trial(self._duals, Z, 1 / (width or 1.0)).duals
+            duals = loss.trial(self._duals, Z, 1 / (width or 1.0)).duals
+        if duals is not None:
+            self._duals[:] = duals
             self._shift(-LinearDuals(sizes, self._blocks()).gradient)
         total = (self._W if self._U is None else self._U).ravel()
         self._largest = dot(total, total)
@@ -159,5 +172,6 @@ class LinearAscent:
             gradient += self._pull
         return x, sum(values), LinearDuals(self._form.sizes, blocks, gradient)
 
-    def augmented(self, x: Vector, sigma: float) -> LinearNewtonPoint:
-        return LinearNewtonPoint(self._form, self._blocks().then(BlockTrial.warm, x, sigma))
+    @property
+    def duals(self) -> LinearDuals:
+        return LinearDuals(self._form.sizes, self._blocks())

@@ -201,8 +201,9 @@ class Ascent(Protocol):
     def check(self) -> tuple[Vector, float, Duals]:
         """Look at all rows again. Return x, the risk there and the duals."""
 
-    def augmented(self, x: Vector, sigma: float) -> NewtonPoint:
-        """Return the point with the present duals as its multipliers."""
+    @property
+    def duals(self) -> Duals:
+        """The present duals. Further sweeps change them."""
 
 
 class Restatement(Protocol):
@@ -273,8 +274,10 @@ class DualForm(Protocol):
     def drop_columns(self) -> None:
         """Free the copy of the data that `NewtonPoint.columns` has made."""
 
-    def point(self, x: Vector, sigma: float = 1.0) -> NewtonPoint:
-        """Return the point with zero multipliers."""
+    def point(self, x: Vector, sigma: float = 1.0, duals: Duals | None = None) -> NewtonPoint:
+        """Return the point with this form's ``duals`` as its multipliers, or with zeros."""
 
-    def ascent(self, metric: Vector, l1: Vector, x: Vector, seed: int) -> Ascent:
+    def ascent(
+        self, metric: Vector, l1: Vector, x: Vector, seed: int, duals: Duals | None = None
+    ) -> Ascent:
         """Start near ``x``; ``metric`` has one entry per column. Only where rows are local."""

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from .._kernels.vectors import dot
 from ..protocols import Vector
 from .ascent import LinearAscent
+from .contract import Duals
+from .duals import LinearDuals
 from .model import LinearModel
 from .newton_point import BlockTrial, LinearNewtonPoint
 from .restatement import Restatement
@@ -20,8 +22,13 @@ _UNSCALED = 30
 
 
 class LinearDualForm(LinearModel):
+    _restated: tuple[NDArray[np.bool_], Restatement[LinearDualForm]] | None = None
+
     def restated(self, free: NDArray[np.bool_]) -> Restatement[LinearDualForm]:
-        return Restatement(self, free)
+        """Runs that share the form share its restatement, with what that has derived."""
+        if self._restated is None or not np.array_equal(self._restated[0], free):
+            self._restated = free, Restatement(self, free)
+        return self._restated[1]
 
     @cached_property
     def row_curvature(self) -> float:
@@ -33,7 +40,8 @@ class LinearDualForm(LinearModel):
     def ascent_metric(self, l2: Vector, ridge: float) -> Vector:
         matrix, weight = self.whole.matrix, self.whole.loss.weight
         floor = np.full(matrix.width, ridge * (self.row_curvature or float(weight.mean())))
-        if (l2[: matrix.d] < floor[0]).any() and self.sizes.row_length > matrix.d / 2:
+        raised = l2[: matrix.d] < floor[0] if matrix.n > matrix.width else l2[: matrix.d] == 0
+        if raised.any() and self.sizes.row_length > matrix.d / 2:
             squares = self.column_squares()[: matrix.d]
             if squares.max() > _UNSCALED * np.median(squares) > 0:
                 floor[: matrix.d] *= np.maximum(squares, 1e-12 * squares.max()) / squares.mean()
@@ -46,8 +54,15 @@ class LinearDualForm(LinearModel):
             metric[-1] = max(l2[-1], min(metric[:-1].mean(), heaviest) / self.row_squares.mean())
         return metric
 
-    def point(self, x: Vector, sigma: float = 1.0) -> LinearNewtonPoint:
+    def point(self, x: Vector, sigma: float = 1.0, duals: Duals | None = None) -> LinearNewtonPoint:
+        if isinstance(duals, LinearDuals):
+            return LinearNewtonPoint(self, duals.blocks.then(BlockTrial.warm, x, sigma))
         return LinearNewtonPoint(self, self.layout.blocks.then(BlockTrial.at, x, sigma))
 
-    def ascent(self, metric: Vector, l1: Vector, x: Vector, seed: int) -> LinearAscent:
-        return LinearAscent(self, metric, l1, x, seed)
+    def ascent(
+        self, metric: Vector, l1: Vector, x: Vector, seed: int, duals: Duals | None = None
+    ) -> LinearAscent:
+        parts = (
+            duals.blocks.ask(lambda d: d.duals, work=0) if isinstance(duals, LinearDuals) else None
+        )
+        return LinearAscent(self, metric, l1, x, seed, np.concatenate(parts) if parts else None)

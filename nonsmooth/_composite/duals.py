@@ -186,20 +186,20 @@ class LinearDuals:
     """The `Duals` of all blocks."""
 
     def __init__(self, sizes: Sizes, blocks: Shards, gradient: Vector | None = None) -> None:
-        self._sizes, self._blocks = sizes, blocks
+        self._sizes, self.blocks = sizes, blocks
         if gradient is not None:
             self.gradient = gradient
 
     @cached_property
     def gradient(self) -> Vector:
         sizes = self._sizes
-        return self._blocks.total(BlockDuals.add_gradient, sizes.dim, work=sizes.entries)[0]
+        return self.blocks.total(BlockDuals.add_gradient, sizes.dim, work=sizes.entries)[0]
 
     def value(self, scale: float = 1.0) -> float:
-        return sum(self._blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
+        return sum(self.blocks.ask(BlockDuals.value, scale, work=self._sizes.row_work / 2))
 
     def clipped_value(self, scale: float) -> float:
-        return sum(self._blocks.ask(BlockDuals.clipped_value, scale, work=0))
+        return sum(self.blocks.ask(BlockDuals.clipped_value, scale, work=0))
 
     def balanced(
         self, free: NDArray[np.intp], slopes: Vector, *, interior: bool
@@ -210,7 +210,7 @@ class LinearDuals:
         the end all rows shrink by what the most overdrawn one needs.
         """
         count, work = free.size, self._sizes.row_work * free.size
-        start = self._blocks.then(BlockDuals.prepared, free, interior)
+        start = self.blocks.then(BlockDuals.prepared, free, interior)
         blocks, shift, inverse = start, np.zeros(count), None
         for _ in range(_ATTEMPTS + 1):
             totals, sizes, usages = zip(*blocks.ask(_imbalance, free, work=work), strict=True)

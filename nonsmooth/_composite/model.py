@@ -16,6 +16,7 @@ from .._kernels.matrix import Matrix
 from ..protocols import Vector
 from .blocks import Block
 from .oracle import Layout, LinearOracle
+from .subspaces import row_gram
 
 # From this share of stored entries on, a dense copy is no larger than the sparse matrix.
 _NEARLY_DENSE = 2 / 3
@@ -101,6 +102,15 @@ class LinearModel:
         )
 
     @cached_property
+    def row_products(self) -> Vector:
+        """The lower triangle of the rows' Gram matrix, without the intercept."""
+        matrix = self.whole.matrix
+        if matrix.indices is None and matrix.centre is None:
+            return np.tril(matrix.values @ matrix.values.T)
+        scales = 1.0 * (np.arange(matrix.width) < matrix.d)
+        return row_gram(matrix, np.arange(matrix.n, dtype=np.intp), scales)
+
+    @cached_property
     def _transposed(self) -> Matrix:
         return transpose(self.layout.blocks.ask(lambda b: b.matrix, work=0), parallel_map)
 
@@ -127,5 +137,9 @@ class LinearModel:
         return sum(size for size, _ in parts), sum(weight for _, weight in parts)
 
     def column_squares(self) -> Vector:
+        return self._column_squares.copy()
+
+    @cached_property
+    def _column_squares(self) -> Vector:
         sizes = self.sizes
         return self.layout.blocks.total(_add_column_squares, sizes.width, work=sizes.entries)[0]

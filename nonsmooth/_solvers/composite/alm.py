@@ -79,6 +79,7 @@ class _Subproblem:
         self._complementary &= step.gap + cost <= problem.tolerance / 2
         duals, x = lagrangian.point.duals, lagrangian.x
         estimate = problem.prove(duals, x)
+        lagrangian.leave_duals()
         problem.try_longer(x, lagrangian.point.sums.value)
         if (
             outcome := CERTIFIED

@@ -16,10 +16,11 @@ from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .newton_system import newton_direction
 from .problem import LinearProblem
+from .warm import warm_start
 
 # The first sigma, over a typical residual. From 0 it puts every row of a hinge on its curved
 # part, so that the first step is a least-squares fit. A start that comes with multipliers can
-# afford a narrower one. So can a good x alone, but a poor one would crawl.
+# afford a narrower one. So can a good x, as on a path, but a poor one would crawl.
 _COLD, _WARM, _NEAR = 0.5, 4.0, 16.0
 # Past this many times the first sigma, the smoothing is narrower than the scores' rounding.
 _SIGMA_RANGE = 1e11
@@ -77,21 +78,29 @@ class AugmentedLagrangian:
         # Rows that all start on their kinks may yet move as far as the penalty can pay for.
         self._spread = max(spread, problem.regularizer.value(x)) or weight
         self._size = size = self._spread / weight
-        self._tentative = not ascent and bool(x.any())
+        duals = ascent.duals if ascent else warm_start(problem.run).duals(problem.form)
+        self._tentative = not duals and bool(x.any())
         self._sigma = (_WARM if ascent else _COLD) / size
         self._largest = _SIGMA_RANGE * self._sigma
-        if self._tentative:
+        if self._tentative or (duals and not ascent):
             self._sigma = _NEAR / size
         if ascent:  # With good multipliers, the rows' residuals are about as small as the gap.
             closeness = math.sqrt(problem.fun / (problem.gap or problem.fun or 1.0))
             self._sigma *= max(closeness / _WARM, 1.0)
-        self.point = (ascent.augmented if ascent else problem.form.point)(x, self._sigma)
+        self.point = problem.form.point(x, self._sigma, duals)
         self._kinks = _SmoothedL1(problem) if problem.regularizer.has_l1 else None
+        if duals and self._kinks:
+            slopes = np.clip(-duals.gradient - problem.l2 * x, -problem.l1, problem.l1)
+            self._kinks.multipliers = np.where(x == 0, slopes, np.sign(x) * problem.l1)
         self._damping = _Damping(problem, size)
 
     @property
     def at_largest_sigma(self) -> bool:
         return self._sigma >= self._largest
+
+    def leave_duals(self) -> None:
+        """Keep them for the next run, if there is to be one."""
+        warm_start(self._run).keep(self._form, self.point.duals)
 
     def newton_step(self) -> NewtonStep:
         problem, x, sigma, kinks = self._problem, self.x, self._sigma, self._kinks

@@ -55,8 +55,8 @@ def preprocessed(problem: LinearProblem, rows: TallRows) -> Solver:
 
     most = count
     while fits(sizes, count):
-        block = rows.merged(run.x, count)
-        fit = _fit(run, block, run.x if sampled else None, _FINE * problem.tolerance, _FINEST)
+        block, tolerance = rows.merged(run.x, count), problem.tolerance
+        fit = _fit(run, block, run.x if sampled else None, _FINE * tolerance, _FINEST)
         if not (fit.mu > 0 and np.isfinite(fit.x).all()):  # An exact fit leaves no interior.
             break
         x = _vertex(block, fit)
@@ -65,7 +65,8 @@ def preprocessed(problem: LinearProblem, rows: TallRows) -> Solver:
         yield
         if run.certified:
             return CERTIFIED
-        if not (crossings := rows.crossings()):
+        # The tolerance shrinks when the fit shows much of the value to be due to outliers.
+        if not (crossings := rows.crossings()) and problem.tolerance > tolerance / 2:
             break
         few = _NEAR * (crossings + sizes.width)
         count = few if few < count == most else 2 * most

@@ -19,6 +19,7 @@ from ..._core.stall import Stall
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .problem import LinearProblem
+from .warm import warm_start
 
 # On tall data the L2 weight is raised by a ridge, to between these multiples of a row's curvature,
 # so that one sweep solves most of a round. More is better while the momentum that makes up for
@@ -55,7 +56,7 @@ def start_ascent(problem: LinearProblem) -> tuple[Ascent, Vector]:
     )
     stable = _STABLE_RAISE * float(weights[0]) / (form.row_curvature or 1.0)
     metric = form.ascent_metric(weights, min(max(stable, _LEAST_RIDGE), _MOST_RIDGE))
-    ascent = form.ascent(metric, problem.l1, run.x, run.options.seed)
+    ascent = form.ascent(metric, problem.l1, run.x, run.options.seed, warm_start(run).duals(form))
     return ascent, (metric[:, None] - l2).ravel()
 
 
@@ -110,6 +111,7 @@ def sdca(
         x, risk, duals = ascent.check()
         value, estimate = problem.record(x, risk), problem.prove(duals, x)
         problem.try_longer(x, risk)
+        warm_start(problem.run).keep(problem.form, duals)
         yield
 
         ending = problem.stationary(duals, x, estimate)

@@ -13,14 +13,15 @@ from nonsmooth._kernels.matrix import Matrix
 from nonsmooth._kernels.sums import weighted_rows
 from nonsmooth.objectives import Pinball
 
-KINDS = "plain heavy sorted counts dummies collinear sparse weighted offset outliers".split()
+KINDS = ["plain", "heavy", "sorted", "counts", "dummies", "collinear", "sparse", "weighted"]
+KINDS += ["offset", "outliers"]
 
 
 def data(kind, seed=0, n=2000, d=4):
     rng = np.random.default_rng(seed)
     X, noise, weights = rng.normal(size=(n, d)), rng.standard_t(3, n), np.ones(n)
     if kind == "heavy":
-        X = rng.standard_cauchy((n, d))
+        X = rng.standard_t(2, (n, d))
         noise *= 1 + np.abs(X[:, 0])
     elif kind == "sorted":
         X[:, 0] = np.arange(n) / n
