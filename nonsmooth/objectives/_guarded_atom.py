@@ -20,6 +20,7 @@ from ._guard import checked_value
 # the point is first pushed along the direction, by the next share.
 _NEAR, _PUSHED = 1e-9, 1e-6
 _TRIALS = 40
+_ENDLESS = 1e100
 
 
 def is_atom(obj: Any) -> bool:
@@ -76,7 +77,13 @@ class _ProxOracle:
 
     def __init__(self, guard: GuardedAtom, x: Vector) -> None:
         self._guard, self._x, self.value = guard, x, guard.value(x)
-        self._size = float(np.abs(x).max()) or 1.0
+
+    @cached_property
+    def _size(self) -> float:
+        """That of x, or of the function's minimizer: the proximal map rounds as the larger does."""
+        with np.errstate(all="ignore"):
+            centre = float(np.abs(self._guard.prox(self._x, _ENDLESS)).max())
+        return max(float(np.abs(self._x).max()), centre if centre < _ENDLESS**0.5 else 0.0) or 1.0
 
     @cached_property
     def _step(self) -> float:

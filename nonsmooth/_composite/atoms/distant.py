@@ -10,8 +10,6 @@ from ...protocols import Vector
 from .base import Atom, Cut, Scale
 
 _FAR = 1e30
-# A point is in the atom's domain if it is within this share of its length of a point that is.
-_NEAR = 1e-12
 
 
 class Distant(Atom):
@@ -19,15 +17,21 @@ class Distant(Atom):
 
     def __init__(self, atom: Atom) -> None:
         self._atom, self.opaque, self.work = atom, atom.opaque, atom.work
-        self.gram_work = atom.gram_work
+        self.gram_work, self.least = atom.gram_work, 0.0 if atom.least > -math.inf else -math.inf
 
     def value(self, z: Vector) -> float:
-        far = _FAR * z
-        if (value := self._atom.value(far)) == math.inf:
-            cut = self._atom.smoothed(far, None, np.ones(1))
-            if np.abs(cut.slopes).max() <= _NEAR * np.abs(far).max() or not z.any():
-                value = cut.height
-        return value / _FAR
+        """Outside the domain, it is that of the nearest point within."""
+        value = self._atom.value(_FAR * z)
+        return (value if value < math.inf else self._nearest(z).height) / _FAR
+
+    def beyond(self, z: Vector) -> Vector:
+        """Return how far each row is from the domain."""
+        if self._atom.value(_FAR * z) < math.inf:
+            return np.zeros(z.size)
+        return np.abs(self._nearest(z).slopes) / _FAR
+
+    def _nearest(self, z: Vector) -> Cut:
+        return self._atom.smoothed(_FAR * z, None, np.ones(1))
 
     def scale(self, z: Vector) -> Scale:
         return Scale(self._atom.scale(z).slopes, 0.0)

@@ -60,8 +60,8 @@ class Kinks(Projecting):
     def scale(self, z: Vector) -> Scale:
         if not self.curved:
             slopes = np.where(self._reach < math.inf, self._reach, 0.0)
-            return Scale(slopes, dot(slopes, np.abs(z)))
-        slopes = np.minimum(np.abs(z) / self.give, self._reach)
+            return Scale(slopes, abs(self.value(z)))
+        slopes = np.abs(np.minimum(np.maximum(z / self.give, self.low), self.high))
         return Scale(slopes, dot(slopes, np.abs(z)))
 
     def beyond(self, z: Vector) -> Vector:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .tangents import NOISE, Separable
 _SPACING = 1e-7
 # The sizes of the points at which the proximal map is probed for rows that act on each other.
 _PROBED = (1e-6, 1e-2, 1.0, 1e2, 1e6)
+# With this step, a proximal map only projects on the function's domain.
+_NO_STEP = 1e-100
 
 
 class Guarded(Protocol):
@@ -28,6 +30,21 @@ class Guarded(Protocol):
     def prox(self, z: Vector, step: float) -> Vector: ...
 
     def derivatives(self, z: Vector) -> tuple[Vector, Vector]: ...
+
+
+class _Domain:
+    """The indicator of the set where an atom is finite."""
+
+    least = 0.0
+
+    def __init__(self, user: Guarded) -> None:
+        self._user = user
+
+    def value(self, z: Vector) -> float:
+        return 0.0 if self._user.value(z) < math.inf else math.inf
+
+    def prox(self, z: Vector, step: float) -> Vector:
+        return self._user.prox(z, _NO_STEP)
 
 
 class UsersLoss(Separable):
@@ -66,6 +83,9 @@ class UsersProx(Atom):
 
     def prox(self, z: Vector, step: float) -> Vector:
         return self._user.prox(z, self._factor * step)
+
+    def domain(self, n: int) -> UsersProx:
+        return UsersProx(cast(Guarded, _Domain(self._user)), 1.0, n)
 
     def scale(self, z: Vector) -> Scale:
         """Find the step that moves a point by a tenth of its size. No step does so for a set."""

@@ -16,8 +16,9 @@ import numpy as np
 from ..._composite.atoms.distant import Distant
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.atoms.tangents import QuadraticForm
+from ..._composite.atoms.users import UsersProx
 from ..._composite.form import Composite, Part, Terms
-from ..._composite.rows import Rows, chain
+from ..._composite.rows import Map, Rows, chain
 from ..._core.result import Outcome, Status
 from ..._core.run import InnerRun, Solver
 from ..._kernels.vectors import dot
@@ -45,7 +46,9 @@ class Diagnosis:
 
     def __call__(self) -> Finding:
         run = self._problem.run
-        if not run.feasible and (found := (yield from self._ask(_infeasible))):
+        if not (run.feasible and run.fun < math.inf) and (
+            found := (yield from self._ask(_infeasible))
+        ):
             return found
         if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
             return (yield from self._ask(_unbounded))
@@ -82,19 +85,38 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
             violation.parts.append(part._replace(atom=Kinks(low, high)))
     prices = (1 / scales.level_rooms).tolist()
     least = Composite(Terms.none(form.dim), form.bounds, violation.parts, form.limited, prices)
-    inner = CompositeProblem(_inner(problem, least, 1e-4, run.options.ctol), least)
-    for _ in settle(inner):
-        problem.record(inner.run.x)
-        if run.feasible:
-            return None
-        yield
-    problem.record(inner.run.x)
-    if run.feasible or not inner.run.lower_bound > inner.run.tolerance.near_zero(0.0):
+    inner = yield from _nearest_to_feasible(problem, least, settle)
+    proven = inner.run.lower_bound > inner.run.tolerance.near_zero(0.0)
+    if not (proven or (run.feasible and run.fun < math.inf)):
+        # A user's atom may be infinite at all those points.
+        sets = Terms.none(form.dim)
+        for part in form.objective.parts:
+            if isinstance(part.atom, UsersProx):
+                sets.parts.append(part._replace(atom=part.atom.domain(part.rows.n)))
+        if sets.parts:
+            within = Composite(sets, form.bounds, violation.parts, form.limited, prices)
+            yield from _nearest_to_feasible(problem, within, settle)
+    if not proven or (run.feasible and run.fun < math.inf):
         return None
     problem.duals = None
     run.multipliers = run.constraints.by_constraint(*inner.multipliers())
     message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."
     return Outcome(Status.INFEASIBLE, f"{message} x is the least violating point that was seen.")
+
+
+def _nearest_to_feasible(
+    problem: CompositeProblem, form: Composite, settle: Settle
+) -> Generator[None, None, CompositeProblem]:
+    """Minimize the violation, until the outer run has a feasible point."""
+    run = problem.run
+    inner = CompositeProblem(_inner(problem, form, 1e-4, run.options.ctol), form)
+    for _ in settle(inner):
+        problem.record(inner.run.x)
+        if (run.feasible and run.fun < math.inf) or inner.run.certified:
+            return inner
+        yield
+    problem.record(inner.run.x)
+    return inner
 
 
 def _conflict(inner: CompositeProblem, prices: Sequence[float], constraints: Any) -> str:
@@ -123,13 +145,14 @@ def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
     form, size = problem.form, problem.scales.size
     walls = [part._replace(offset=None, sources=None) for part in form.constraints]
     objective, *levels = (_receding(terms, walls) for terms in (form.objective, *form.limited))
+    levels = [terms for terms in levels if not _as_walls(terms, walls)]
     lower, upper = form.regularizer.lower, form.regularizer.upper
     box = np.where(lower > -math.inf, 0.0, -size), np.where(upper < math.inf, 0.0, size)
     directions = Composite(objective, box, walls, levels)
     if directions.least >= 0:
         return None
     run = _inner(problem, directions, 0.1, _KEPT)
-    inner = CompositeProblem(run, directions)
+    inner = CompositeProblem(run, directions, problem.scales.value)
     run.constraints = _Walls(directions, size)
     limit = -_FALLING * dot(problem.scales.slope, size)
     for _ in settle(inner):
@@ -155,9 +178,27 @@ def _receding(terms: Terms, walls: list[Part]) -> Terms:
             held.append(part.rows)  # type: ignore[arg-type]
         else:
             far.parts.append(Part(atom or Distant(part.atom), part.rows))
-    for rows in held:
-        walls.append(Part(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows))
+    walls += map(_equalities, held)
     return far
+
+
+def _equalities(rows: Map) -> Part:
+    return Part(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows)
+
+
+def _as_walls(level: Terms, walls: list[Part]) -> bool:
+    """State a limit of 0 on terms that are never negative as walls. It has no interior."""
+    if level.linear.any() or any(part.atom.least < 0 for part in level.parts):
+        return False
+    if level.l1.any():
+        walls.append(_equalities(Rows.picking(np.flatnonzero(level.l1), level.l1.size)))
+    for atom, rows, *_ in level.parts:
+        if isinstance(atom, Kinks):
+            ends = np.where(atom.low < 0, -math.inf, 0.0), np.where(atom.high > 0, math.inf, 0.0)
+            walls.append(Part(Kinks(*ends), rows))
+        else:
+            walls.append(_equalities(rows))
+    return True
 
 
 class _Walls:
@@ -172,7 +213,7 @@ class _Walls:
         terms = [dot(np.abs(level.linear), size) for level in form.levels]
         for part in form.parts:
             z, sizes = part.image(x), part.rows.terms(size)
-            if isinstance(part.atom, Kinks) and not part.exact:
+            if isinstance(part.atom, (Kinks, Distant)) and not part.exact:
                 worst = max(worst, (part.atom.beyond(z) / np.where(sizes > 0, sizes, 1.0)).max())
             if part.level >= 0:
                 excess[part.level] += part.atom.value(z)

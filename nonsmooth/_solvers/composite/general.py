@@ -16,13 +16,14 @@ from ..._core.run import Run
 from ..._core.tolerance import HUGE
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from .certificate import Duals, bounds, drowned, widths_of
+from .certificate import Duals, bounds, drowned, lagrangian, widths_of
 from .scales import Scales
 from .snapping import Mask, snapped
 from .system import NewtonSystem
 
 # A value is 0 when it is this share of its terms, and a larger one if the run can get no further.
 _ZERO, _NEAR_ZERO = 1e-13, 1e-11
+_SETTLED = 1e-4
 # A row is an outlier if its target is this many times further out than a typical one.
 _OUTLYING = 1e3
 # Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
@@ -46,15 +47,18 @@ class CompositeProblem:
         The objective's value at the last recorded point, and that point's relative violation.
     duals
         Those that proved the best bound, or else the last ones.
+    strayed
+        Whether x has been far beyond its natural size.
     near
         Where an interior point came within the tolerance, and yet found no proof.
     """
 
-    def __init__(self, run: Run, form: Composite) -> None:
-        self.run, self.form, self.scales = run, form, Scales(form)
+    def __init__(self, run: Run, form: Composite, scale: float = 0.0) -> None:
+        self.run, self.form, self.scales = run, form, Scales(form, scale)
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
         self.near: Start | None = None
+        self.strayed = False
         self._proven, self._far_loss = False, 0.0
         self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
         self._natural = run.tolerance.natural = self.scales.value
@@ -104,7 +108,7 @@ class CompositeProblem:
     def suspect(self) -> bool:
         """Whether the steps have gone where only those of a problem without a solution should."""
         unproven = self.run.lower_bound == -math.inf
-        return unproven and self.value < -_SUSPECT * self._natural
+        return unproven and (self.strayed or self.value < -_SUSPECT * self._natural)
 
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
@@ -131,9 +135,10 @@ class CompositeProblem:
         # The best point's value is the one that is judged, and x may be far out.
         at = np.minimum(np.abs(x), np.abs(self.run.x))
         terms = constant + dot(widths + form.l2 * at, at)
-        if terms < math.inf and abs(self.value - self.run.fun) <= max(
-            abs(self.run.fun), _NEAR_ZERO * terms
-        ):
+        near = abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms)
+        # The duals of far limits are terms only until they have settled.
+        error = abs(self.run.fun - lagrangian(form, duals, x, images))
+        if near and error <= _SETTLED * terms < math.inf:
             # Far out along a ray, terms grow without end. That makes no value 0.
             most = _NEAR_ZERO**0.5 * self._natural
             tolerance.terms = terms

@@ -34,6 +34,8 @@ _GROWTH, _FAST_GROWTH, _LARGEST = 3.0, 10.0, 1e9
 # Subproblems without progress after which the run has stalled, and those after the proof that may
 # be spent on exact zeros.
 _PATIENCE, _POLISHING = 8, 3
+# So many times its natural size, x may be on a ray without end.
+_STRAYED = 1e6
 # The accuracy of conjugate gradients, and that while only the slope stands before a proof.
 _ROUGH, _FINE = 0.05, 1e-3
 
@@ -93,6 +95,7 @@ class _Subproblem:
         )
         solved = decrement <= _SOLVED * change
         self.finished = False
+        problem.strayed |= bool(np.abs(x / problem.scales.size).max() > _STRAYED)
         if not (solved or exhausted or self.complementary or decrement <= problem.tolerance):
             return None
         settled = self._record()

@@ -37,7 +37,8 @@ class Scales:
         The same for the levels.
     """
 
-    def __init__(self, form: Composite, stretch: float = 1.0) -> None:
+    def __init__(self, form: Composite, known: float = 0.0) -> None:
+        """``known`` overrules the estimate of `value`."""
         self._form, d = form, form.dim
         own = [part.atom.scale(part.origin()) for part in form.parts]
         columns = np.abs([*(level.linear for level in form.levels), form.linear])
@@ -59,7 +60,7 @@ class Scales:
         violation, slack = self._distances(self.slope)
         curved = curvature > 0
         gain = dot(given[curved], given[curved] / curvature[curved])
-        self.value = stretch * (value + violation or min(slack or gain, gain or slack) or 1.0)
+        self.value = known or value + violation or min(slack or gain, gain or slack) or 1.0
         self.size = self.value / (d * self.slope)
 
         self.rooms = [_positive(part.rows.lengths(self.size), part.origin()) for part in form.parts]

@@ -70,10 +70,11 @@ def _attempts(problem: CompositeProblem, method: str | None) -> Iterator[Solver]
             interior = False
     if interior:
         yield from _interior(problem, system)
+        natural = problem.scales
         for stretch in _STRETCHES:
-            problem.scales = Scales(form, stretch)
+            problem.scales = Scales(form, stretch * natural.value)
             yield from _interior(problem, NewtonSystem(run, form, _PRODUCTS["ipm"], careful=True))
-        problem.scales = Scales(form)
+        problem.scales = natural
     for careful in (False, True) if method != "ipm" else ():
         run.begin("alm")
         yield multipliers(problem, NewtonSystem(run, form, _PRODUCTS["alm"], careful=careful))
