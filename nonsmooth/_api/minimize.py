@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ from .._core.run import Run
 from .._core.threads import use_threads
 from ..objectives import as_term
 from ..objectives._function import Function
+from ..objectives._guarded_atom import is_atom
 from ..objectives._term import Term
-from ..protocols import Objective, Vector
+from ..protocols import Atom, Objective, Vector
 from .bounds import parse_bounds
 from .constraints import as_list, dim_of, parse_constraints, with_args
 from .methods import METHODS, method_name, require_applicable, route_of
 
+# What `path` carries from one run's memory to the next.
+carried: ContextVar[Mapping[Hashable, Any] | None] = ContextVar("carried", default=None)
+
 
 def minimize(
-    fun: Objective | Callable[..., Any],
+    fun: Objective | Atom | Callable[..., Any],
     x0: ArrayLike | None = None,
     args: Any = (),
     method: str | None = "auto",
@@ -100,6 +105,7 @@ def minimize(
     box = parse_bounds(bounds, start.size)
     start = start if box is None else np.clip(start, *box)
     run = Run(objective, start, settings, box, parse_constraints(given, objective, start))
+    run.memory.update(carried.get() or {})
     with use_threads(settings.threads), use_meter(run), run.cleanups:
         require_applicable(name, run)
         return drive(run, name, route_of(name, run), callback)
@@ -107,7 +113,7 @@ def minimize(
 
 def _as_objective(fun: Any, args: Any, jac: Any) -> Term:
     # A ufunc has a method at, of another meaning.
-    if isinstance(fun, np.ufunc) or not isinstance(fun, Objective):
+    if isinstance(fun, np.ufunc) or not (isinstance(fun, Objective) or is_atom(fun)):
         if not callable(fun):
             raise TypeError(f"fun must be callable or have a method at(x), got {fun!r}")
         extra = args if isinstance(args, tuple) else (args,)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._composite.design import check_size
 from .._core.checks import as_floats
-from ..protocols import Objective, Pieces, Ray, Split, SubdifferentialOracle, Vector
+from ..protocols import Atom, Objective, Pieces, Ray, Split, SubdifferentialOracle, Vector
 from ._maps import MatrixMap, OperatorMap, advance
 from ._nonlinear import NonlinearComposed
 from ._sizes import read_matrix
@@ -20,7 +20,7 @@ from ._term import Term, as_term
 from ._ties import TiedOracle, widened
 
 
-def compose(term: Objective, A: Any, b: ArrayLike | None = None, *, jac: Any = None) -> Term:
+def compose(term: Objective | Atom, A: Any, b: ArrayLike | None = None, *, jac: Any = None) -> Term:
     """Return the term ``term(A @ x + b)``, or ``term(A(x))`` for a smooth vector function ``A``.
 
     Parameters
@@ -74,7 +74,7 @@ class Composed(Term):
     dim: int
     _derived = frozenset({"term", "b", "_map", "convex", "smooth", "exact_argsup"})
 
-    def __init__(self, term: Objective, A: Any, b: ArrayLike | None = None) -> None:
+    def __init__(self, term: Objective | Atom, A: Any, b: ArrayLike | None = None) -> None:
         self.term = as_term(term)
         self._map: MatrixMap | OperatorMap = (
             OperatorMap(A) if isinstance(A, LinearOperator) else MatrixMap(read_matrix("A", A))

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.checks import check_vector
 from .._core.jacobians import Image, VectorFunction, check_jacobian
 from .._core.meter import current_meter
-from ..protocols import Objective, Vector
+from ..protocols import Atom, Objective, Vector
 from ._term import Term, as_term
 
 
@@ -38,7 +38,7 @@ class NonlinearComposed(Term):
 
     convex = False
 
-    def __init__(self, term: Objective, fun: Any, jac: Any = None) -> None:
+    def __init__(self, term: Objective | Atom, fun: Any, jac: Any = None) -> None:
         self.term, self.fun, self.jac = as_term(term), fun, jac
         self._fun, self._jac = differentiated("fun", fun, check_jacobian("jac", jac))
         self.dim = fun.dim if isinstance(fun, Term) else None
