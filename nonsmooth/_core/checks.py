@@ -57,6 +57,8 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
 
 def as_floats(name: str, value: Any) -> Vector:
     """Return ``value`` as a float64 array, without a copy where it is one."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} contains masked values")
     try:

@@ -14,6 +14,8 @@ from ..protocols import Pieces, Ray, SubdifferentialOracle, Vector
 
 def checked_value(value: Any) -> float:
     """Return a user's function value as a float."""
+    if isinstance(value, float):
+        return float(value)
     if value is None:
         raise TypeError("the function's value must be a real number, got None")
     array = as_floats("the function's value", value)

@@ -8,6 +8,7 @@ import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ import dask.array as da
 from distributed import Client, LocalCluster, wait
 
 from nonsmooth import minimize
-from nonsmooth.dask import _link, _shards, distribute
+from nonsmooth.dask import _link, _placement, _shards, distribute
 from nonsmooth.dask._placement import plan
 from nonsmooth.objectives import (
     L1,
@@ -449,3 +450,40 @@ def test_offsets_and_outliers_are_handled_on_the_workers(client):
     plain = minimize(Pinball(X, np.minimum(y, 50), fit_intercept=True) + L2(0.01), tol=1e-9)
     assert result.certified
     assert result.x[:D] == pytest.approx(plain.x[:D], abs=1e-2)
+
+
+def test_y_as_a_column(client):
+    term, x = distribute(BinaryHinge, ROWS, da.from_array(SIGNS[:, None], chunks=70)), np.ones(D)
+    assert term.at(x).value == pytest.approx(BinaryHinge(X, SIGNS).at(x).value)
+
+
+def test_without_workers_a_run_keeps_to_maxtime_or_says_that_it_waits(monkeypatch):
+    with (
+        LocalCluster(
+            n_workers=1,
+            processes=False,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        client.as_current(),
+    ):
+        objective = distribute(BinaryHinge, ROWS, SIGNS) + L2(0.01)
+        cluster.scale(0)
+        while cluster.workers or client.nthreads():
+            time.sleep(0.02)
+        result = minimize(objective, options={"maxtime": 0.2})
+        assert result.status.name == "LIMIT" and "maxtime" in result.message
+
+        said = []
+
+        def add_a_worker(message, *args, **keywords):
+            said.append(message)
+            cluster.scale(1)
+
+        monkeypatch.setattr(_placement, "_SILENCE", 0.0)
+        monkeypatch.setattr(_placement, "warnings", SimpleNamespace(warn=add_a_worker))
+        assert minimize(objective).certified
+        assert len(said) == 1 and "no running worker" in said[0]
