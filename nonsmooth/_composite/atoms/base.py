@@ -99,6 +99,8 @@ class Atom(ABC):
         Whether the curvature is the same everywhere.
     opaque
         Whether its curvatures are an `Operator`. Otherwise they are a `Diagonal`.
+    is_norm
+        Whether it has a `gauge`.
     predicts
         Whether `corrected` uses the slopes that it is given.
     starts
@@ -111,7 +113,7 @@ class Atom(ABC):
         Atoms with the same key, other than None, can be `joined`.
     """
 
-    smooth = quadratic = opaque = predicts = False
+    smooth = quadratic = opaque = predicts = is_norm = False
     starts: Indices | None = None
     least = -math.inf
     work, gram_work = 0.0, math.inf
@@ -143,6 +145,10 @@ class Atom(ABC):
     def steepness(self, z: Vector, cut: Cut) -> Vector:
         """Return the size of the slopes by which the rounding of z shows in the value."""
         return cut.widths()
+
+    def gauge(self, slopes: Vector) -> float:
+        """For a norm, return the dual norm of any slopes."""
+        return math.inf
 
     def recession(self) -> Atom | None:
         """Return the limit of ``value(t * z) / t`` for large t, if it is known."""

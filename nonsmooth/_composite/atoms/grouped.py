@@ -43,7 +43,7 @@ def _joined_starts(atoms: Sequence[_Grouped]) -> Indices:
 class Norms(_Grouped):
     """The sum of the groups' Euclidean norms, with positive weights."""
 
-    least = 0.0
+    least, is_norm = 0.0, True
 
     @classmethod
     def joined(cls, atoms: Sequence[Norms]) -> Norms:
@@ -54,6 +54,9 @@ class Norms(_Grouped):
 
     def value(self, z: Vector) -> float:
         return dot(self.weights, self.norms(z))
+
+    def gauge(self, slopes: Vector) -> float:
+        return float((self.norms(slopes) / self.weights).max())
 
     def scale(self, z: Vector) -> Scale:
         return Scale(self.spread(self.weights / np.sqrt(self.sizes)), self.value(z))

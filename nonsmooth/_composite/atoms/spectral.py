@@ -30,7 +30,7 @@ def _divided(values: Vector, others: Vector, at: Vector, at_others: Vector, tie:
 class SingularValues(Projecting):
     """``weight`` times the sum of the singular values of the row-major matrix."""
 
-    opaque, least = True, 0.0
+    opaque, is_norm, least = True, True, 0.0
 
     def __init__(self, weight: float, shape: tuple[int, int]) -> None:
         self.weight, self.shape = weight, shape
@@ -44,6 +44,9 @@ class SingularValues(Projecting):
 
     def steepness(self, z: Vector, cut: Cut) -> Vector:
         return np.full(z.size, self.weight / math.sqrt(max(self.shape)))
+
+    def gauge(self, slopes: Vector) -> float:
+        return float(np.linalg.norm(slopes.reshape(self.shape), 2)) / self.weight
 
     def recession(self) -> SingularValues:
         return self
@@ -61,21 +64,32 @@ class SingularValues(Projecting):
         kept = np.minimum(s, self.weight)
 
         def curvature() -> Operator:
-            inside = (s < self.weight).astype(float)
-            even, odd = _divided(kept, kept, s, s, inside), _divided(kept, -kept, s, -s, inside)
-            outside = (self.weight / np.maximum(s, self.weight))[:, None]
-            same, swapped = (even + odd) / 2 - outside, (even - odd) / 2
+            # The identity, less a part in the rows and columns of the values that were clipped.
+            r = np.count_nonzero(s > self.weight)
+            apart = np.zeros(r)
+            even = 1 - _divided(kept[:r], kept, s[:r], s, apart)
+            odd = 1 - _divided(kept[:r], -kept, s[:r], -s, apart)
+            outside = 1 - self.weight / s[:r, None]
+            same, swapped = (even + odd) / 2, (even - odd) / 2
+            # The block of two clipped values is met twice, as a row and as a column.
+            same[:, :r] /= 2
+            swapped[:, :r] /= 2
+            top, top_t, V = np.ascontiguousarray(U[:, :r].T), Vt[:r], np.ascontiguousarray(Vt.T)
 
             def apply(dz: Vector) -> Vector:
-                left = U.T @ wide(dz)
-                both = left @ Vt.T
-                du = U @ (outside * left + (same * both + swapped * both.T) @ Vt)
-                return np.ravel(du.T if tall else du)
+                dZ = wide(dz)
+                left = top @ dZ
+                rows, columns = left @ V, top_t @ dZ.T @ U
+                less = top.T @ (((same - outside) * rows + swapped * columns) @ Vt + outside * left)
+                less += U @ (same * columns + swapped * rows).T @ top_t
+                return dz - np.ravel(less.T if tall else less)
 
             def diagonal() -> Vector:
-                squares = U**2
-                estimate = squares @ outside + squares @ same @ Vt**2
-                return np.ravel(np.maximum(estimate.T if tall else estimate, 0.0))
+                left, right = U**2, Vt**2
+                less = (
+                    left[:, :r] @ (outside + (same - outside) @ right) + left @ same.T @ right[:r]
+                )
+                return np.ravel(np.maximum(1 - (less.T if tall else less), 0.0))
 
             return Operator(apply, diagonal, factor=float(sigma[0]))
 

@@ -96,18 +96,50 @@ def lagrangian(form: Composite, duals: Duals, x: Vector, images: Sequence[Vector
     return value
 
 
+def absorbed(form: Composite, x: Vector, duals: Duals) -> float | None:
+    """Return the bound of a problem with a norm of x, which needs no solve, or else None.
+
+    The norm takes up the slope of all the rest, once that is shrunk towards its least value.
+    """
+    norms = [p.atom.is_norm and p.rows.identity and p.level < 0 for p in form.parts]
+    if not any(norms) or form.least == -math.inf:
+        return None
+    index, images = norms.index(True), form.images(x)
+    cuts = [Cut(0 * c.slopes, 0.0) if k == index else c for k, c in enumerate(duals.cuts)]
+    rest = duals._replace(cuts=cuts)
+    slope = sum(slopes_of(form, rest), form.l2 * x)
+    value = lagrangian(form, rest, x, images) - dot(form.regularizer.l1, np.abs(x))
+    value += sum(c.at(z) for p, c, z in zip(form.parts, cuts, images, strict=True) if p.exact)
+    value -= dot(slope, images[index])
+    widths, constant = widths_of(form, [cut.widths() for cut in cuts], duals.weights())
+    rounding = _slack_share(form) * (constant + dot(widths, np.abs(x)) + abs(value))
+    gauge = form.parts[index].atom.gauge(slope) * (1 + _slack_share(form))
+    return form.least + (value - form.least) / max(gauge, 1.0) - rounding
+
+
+def _slack_share(form: Composite) -> float:
+    rows = max((part.rows.n for part in form.parts if not part.exact), default=0)
+    return _EPSILON * (16 + math.sqrt(rows))
+
+
 def bounds(
-    form: Composite, best: Vector, x: Vector, duals: Duals, system: NewtonSystem, thorough: bool
+    form: Composite,
+    best: Vector,
+    x: Vector,
+    duals: Duals,
+    system: NewtonSystem,
+    thorough: bool,
+    negligible: float,
 ) -> Iterator[tuple[float, Duals]]:
     """Yield bounds, with their duals, as the duals of x are corrected.
 
     Slopes are uncertain in favour of the ``best`` point, which is within the bounds on x. If
     ``thorough``, the system is factored again without the duals that have reached their limits.
+    Corrections end when they can gain only a ``negligible`` amount.
     """
     images, sizes = form.images(best), np.abs(best)
-    rows = max((part.rows.n for part in form.parts if not part.exact), default=0)
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
-    slack = _EPSILON * (16 + math.sqrt(rows)) * widths
+    slack = _slack_share(form) * widths
     left, fall, refactors = math.inf, math.inf, 0
     with ExitStack() as held:
         for _ in range(_CORRECTIONS):
@@ -119,6 +151,8 @@ def bounds(
                 terms = _EPSILON * (constant + dot(widths, sizes)) + ROUNDING * (abs(value) + fall)
                 doubt = dot(np.minimum(np.abs(residual), slack), sizes) + 2 * dot(slack, np.abs(p))
                 yield value - fall - terms - doubt, duals
+                if fall + dot(np.abs(residual), sizes) <= negligible:
+                    return
                 units = slack + _EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x))
                 left, before = _ratio(residual, units), left if was_finite else math.inf
             else:

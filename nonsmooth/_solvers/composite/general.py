@@ -16,7 +16,7 @@ from ..._core.run import Run
 from ..._core.tolerance import HUGE
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from .certificate import Duals, bounds, drowned, lagrangian, widths_of
+from .certificate import Duals, absorbed, bounds, drowned, lagrangian, widths_of
 from .scales import Scales
 from .snapping import Mask, snapped
 from .system import NewtonSystem
@@ -169,7 +169,14 @@ class CompositeProblem:
         best = run.x if run.feasible and run.fun < math.inf else self.form.clip(x)
         if drowned(self.form, duals, self.scales.slope):
             return
-        for bound, proving in bounds(self.form, best, x, duals, system, thorough):
+        if (bound := absorbed(self.form, x, duals)) is not None:
+            if bound > run.lower_bound:
+                self.duals, self._proven = duals, True
+            run.prove(bound)
+            if run.certified or not (thorough or system.layout.exact):
+                return
+        negligible = self.tolerance / 20
+        for bound, proving in bounds(self.form, best, x, duals, system, thorough, negligible):
             if bound > run.lower_bound:
                 self.duals, self._proven = proving, True
             run.prove(bound)

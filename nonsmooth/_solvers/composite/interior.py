@@ -24,6 +24,8 @@ from .system import NewtonSystem, Step
 _RIDGE, _BORDER_RIDGE, _YIELDING = 1e-9, 1e-2, 1e-4
 # The first slacks and duals are this many times their natural sizes: too large costs little.
 _START = 10.0
+# Where an equality is summed with softer rows, it stiffens only until the products are this small.
+_STIFFEST = 1e-5
 # The rounding of a row, as a share of its terms.
 _NOISE = 1e-13
 # A slack that costs nothing settles at so many times its natural size.
@@ -101,8 +103,11 @@ class InteriorPoint:
         """Find the curvatures and factor Newton's matrix."""
         form, scales, weights = self._form, self._scales, self.weights
         mu = self._smallness * scales.value / max(self.count, form.dim)
+        yielding = _YIELDING * mu
+        if not (self.system.careful or self.system.layout.divides):
+            yielding *= max(_STIFFEST / self._smallness, 1.0)
         self.products = sum(
-            barrier.linearize(z, weights[part.level], _YIELDING * mu)
+            barrier.linearize(z, weights[part.level], yielding)
             for part, barrier, z in zip(form.parts, self.barriers, self.images, strict=True)
         )
         if self.system.careful:

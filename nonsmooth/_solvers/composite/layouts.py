@@ -41,6 +41,9 @@ _MOST_DENSE = math.sqrt(MOST_NUMBERS / 3)
 _PRODUCTS = 100
 # The most work that an orthogonal factor may take.
 _ORTHOGONAL_WORK = 1e10
+# A sparse factor takes at least this many times the work that it would without fill. The columns'
+# degree, from which that is known, comes from a sample of this size.
+_FILL, _SAMPLED = 4, 64
 # The most rows of a system with pivoting, whose factor may fill.
 _MOST_PIVOTED = 8000
 
@@ -168,7 +171,11 @@ class Bordered(Layout):
             part.atom for part, held in zip(self._opaque, self._held, strict=True) if held
         )
         matrices = [atom.matrix for atom in quadratics if isinstance(atom, QuadraticForm)]
-        self._sparse = SparseFactor(self._cores(stored)[0], matrices, d, most)
+        cores = self._cores(stored)[0]
+        if _FILL * d * _degree(cores, d) ** 2 >= most:
+            self.work = math.inf
+            return
+        self._sparse = SparseFactor(cores, matrices, d, most)
         self.work += self._sparse.work + (k + 2) * (2 * self._sparse.size + 10 * d + 5000)
         self.work += k * k * d / BLAS_SPEEDUP
 
@@ -226,6 +233,16 @@ class Bordered(Layout):
         parts = [self._part(index, stored[index], long=True) for index in long]
         B = parts[0] if len(parts) == 1 else (np.vstack if self._dense else sp.vstack)(parts)
         return Border(core, B, np.concatenate([weights[k][self._long[k]] for k in long]))
+
+
+def _degree(blocks: Sequence[Rows], d: int) -> float:
+    """Estimate how many columns a column shares a row with, if that may be many."""
+    total, sample = 0.0, np.arange(0, d, max(d // _SAMPLED, 1))
+    for rows in blocks:
+        if rows.counts.max() > _LONG / 2:
+            array = abs(rows.array())
+            total += (array[:, sample].T @ array).nnz / sample.size
+    return total
 
 
 def _picked(values: Vector, rows: Indices) -> Vector:

@@ -36,6 +36,8 @@ _GROWTH, _FAST_GROWTH, _LARGEST = 3.0, 10.0, 1e9
 _PATIENCE, _POLISHING = 8, 3
 # So many times its natural size, x may be on a ray without end.
 _STRAYED = 1e6
+# So many proofs are tried the quick way.
+_QUICK_PROOFS = 4
 # The accuracy of conjugate gradients, and that while only the slope stands before a proof.
 _ROUGH, _FINE = 0.05, 1e-3
 
@@ -47,7 +49,7 @@ def multipliers(
     subproblem = _Subproblem(problem, augmented)
 
     while True:
-        step, decrement = augmented.newton_step(_FINE if subproblem.complementary else _ROUGH)
+        step, decrement = augmented.newton_step(_FINE if subproblem.thorough else _ROUGH)
         if outcome := subproblem.test(decrement):
             yield
             return outcome
@@ -76,8 +78,13 @@ class _Subproblem:
 
     def __init__(self, problem: CompositeProblem, augmented: Augmented) -> None:
         self._problem, self._augmented, self._stall = problem, augmented, Stall()
-        self.steps = self.invisible = self._polishing = 0
+        self.steps = self.invisible = self._polishing = self._proofs = 0
         self.finished = self.complementary = False
+
+    @property
+    def thorough(self) -> bool:
+        """Whether only the slope stands before a proof, and the quick ways have failed."""
+        return self.complementary and self._proofs >= _QUICK_PROOFS
 
     def test(self, decrement: float) -> Outcome | None:
         problem, run, (x, images, duals, change) = (
@@ -103,7 +110,8 @@ class _Subproblem:
         error = abs(run.fun - lagrangian(problem.form, duals, x, images))
         self.complementary = run.feasible and error <= problem.tolerance / 2
         if self.complementary and decrement <= problem.tolerance and not run.certified:
-            problem.prove(x, duals, self._augmented.system)
+            problem.prove(x, duals, self._augmented.system, thorough=self.thorough)
+            self._proofs += 1
         if run.certified:
             self._polishing += 1
             if settled or self._record() or self._polishing > _POLISHING:
@@ -135,7 +143,7 @@ class _Subproblem:
         if waited < _PATIENCE and not problem.diverged:
             return None
         x, _, duals, _ = self._augmented.point
-        problem.prove(x, duals, self._augmented.system)
+        problem.prove(x, duals, self._augmented.system, thorough=True)
         return CERTIFIED if problem.run.certified else gap_stays("the augmented Lagrangian")
 
     def penalty_factor(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._composite.atoms.base import Curvature, Diagonal, Operator
-from ..._composite.form import Composite
+from ..._composite.form import Composite, Part
 from ..._composite.rows import Indices, Map, OperatorRows, Rows, chain
 from ..._core.run import Run
 from ..._kernels.groups import add_multiples, combine_dense, combine_sparse, group_dots
@@ -137,6 +137,8 @@ class NewtonSystem:
                     part.rows.add_transposed(pull, rows[part.level])
             self._blocks[-1] = Rows.of(rows)
             self._weights.append(stiffness)
+        if not self.layout.exact:
+            self._curved = list(map(_curved_rows, form.parts, curvatures))
         operators = [curvature for curvature in curvatures if isinstance(curvature, Operator)]
         self._factor = self.layout.factor(self._blocks, self._weights, operators, self._ridge)
 
@@ -195,8 +197,8 @@ class NewtonSystem:
 
     def _product(self, dx: Vector) -> Vector:
         out = self._ridge * dx
-        for part, curvature in zip(self._form.parts, self._curvatures, strict=True):
-            part.rows.add_transposed(curvature.product(part.rows.times(dx), part.atom.starts), out)
+        for rows, curvature, starts in self._curved:
+            rows.add_transposed(curvature.product(rows.times(dx), starts), out)
         if self._form.levels:
             rows = self._blocks[-1]
             rows.add_transposed(self._weights[-1] * rows.times(dx), out)
@@ -255,6 +257,17 @@ class NewtonSystem:
                 du += d_lam[part.level] * pull
             step.du.append(du)
         return step
+
+
+def _curved_rows(part: Part, curvature: Curvature) -> tuple[Map, Curvature, Indices | None]:
+    """Leave out the flat rows, if they are many: each product would else pass over them."""
+    rows, starts = part.rows, part.atom.starts
+    plain = isinstance(curvature, Diagonal) and starts is None and isinstance(rows, Rows)
+    if plain and rows.entries > 4 * rows.n and isinstance(curvature, Diagonal):
+        curved = np.flatnonzero(curvature.diagonal)
+        if 0 < 2 * curved.size < rows.n:
+            return rows.take(curved), Diagonal(curvature.diagonal[curved]), None
+    return rows, curvature, starts
 
 
 def _outside(shift: Vector, border: Indices) -> Vector:
