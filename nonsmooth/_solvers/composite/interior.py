@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._composite.atoms.base import Diagonal
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.form import Composite
 from ..._kernels.legs import Legs
@@ -24,8 +25,8 @@ from .system import NewtonSystem, Step
 _RIDGE, _BORDER_RIDGE, _YIELDING = 1e-9, 1e-2, 1e-4
 # The first slacks and duals are this many times their natural sizes: too large costs little.
 _START = 10.0
-# Where an equality is summed with softer rows, it stiffens only until the products are this small.
-_STIFFEST = 1e-5
+# A constraint that is summed with softer rows is at most this many times its natural stiffness.
+_STIFFEST = 1e8
 # The rounding of a row, as a share of its terms.
 _NOISE = 1e-13
 # A slack that costs nothing settles at so many times its natural size.
@@ -103,15 +104,11 @@ class InteriorPoint:
         """Find the curvatures and factor Newton's matrix."""
         form, scales, weights = self._form, self._scales, self.weights
         mu = self._smallness * scales.value / max(self.count, form.dim)
-        yielding = _YIELDING * mu
-        if not (self.system.careful or self.system.layout.divides):
-            yielding *= max(_STIFFEST / self._smallness, 1.0)
         self.products = sum(
-            barrier.linearize(z, weights[part.level], yielding)
+            barrier.linearize(z, weights[part.level], _YIELDING * mu)
             for part, barrier, z in zip(form.parts, self.barriers, self.images, strict=True)
         )
-        if self.system.careful:
-            self._soften()
+        self._soften()
         pulls: list[Vector | None] = [None] * len(form.parts)
         self._gradient = form.linear + form.l2 * self.x
         self._stiffness = none = np.zeros(len(form.levels))
@@ -129,15 +126,19 @@ class InteriorPoint:
         self.system.factor([b.curvature for b in self.barriers], ridge, pulls, self._stiffness)
 
     def _soften(self) -> None:
-        """Let a row yield by its rounding, which its duals would otherwise chase."""
-        sizes = np.abs(self.x)
-        for part, barrier, own in zip(
-            self._form.parts, self.barriers, self._scales.slopes, strict=True
-        ):
-            if isinstance(part.atom, Kinks) and not part.atom.curved:
-                noise = _NOISE * (part.rows.terms(sizes) + np.abs(part.origin()))
-                stiffness = barrier.curvature.diagonal
-                stiffness /= 1 + stiffness * noise / np.maximum(own, np.abs(barrier.slopes))
+        """Let rows yield a little, where their stiffness would only cost digits."""
+        scales, careful = self._scales, self.system.careful
+        each = zip(self._form.parts, self.barriers, scales.slopes, scales.rooms, strict=True)
+        for part, barrier, own, room in each:
+            if careful and isinstance(part.atom, Kinks) and not part.atom.curved:
+                give = _NOISE * (part.rows.terms(np.abs(self.x)) + np.abs(part.origin()))
+            elif part.sources is not None and not self.system.layout.divides:
+                give = room / _STIFFEST
+            else:
+                continue
+            assert isinstance(barrier.curvature, Diagonal)
+            stiffness = barrier.curvature.diagonal
+            stiffness /= 1 + stiffness * give / np.maximum(own, np.abs(barrier.slopes))
 
     def direction(self, mu: float, second: float = 0.0) -> Direction:
         """Aim at products of ``mu``, correcting the last direction's error by ``second``."""

@@ -21,7 +21,7 @@ from .system import NewtonSystem
 _KEPT = 0.1
 # Steps without progress after which the run has stalled, and steps after the proof that may be
 # spent on exact zeros.
-_PATIENCE, _POLISHING = 8, 4
+_PATIENCE, _POLISHING = 8, 2
 # Steps within the tolerance that may narrow neither the gap nor the violation.
 _FAILURES = 3
 # The end is near within so many tolerances.
@@ -38,7 +38,8 @@ def ipm(problem: CompositeProblem, system: NewtonSystem) -> Solver:
         point.linearize()
         predictor = point.direction(0.0)
         if outcome := progress.test(predictor):
-            yield
+            if not (problem.near and problem.run.certified):  # Exact zeros are still to come.
+                yield
             return outcome
         if point.count:
             centring = (predictor.products / point.products) ** 3
@@ -92,6 +93,7 @@ class _Progress:
             settled = problem.record_snapped(x, [barrier.active() for barrier in point.barriers])
         if run.certified:
             self.polishing += 1
+            problem.near = None if settled else Start(point.x, point.duals())
             return CERTIFIED if settled or self.polishing > _POLISHING else None
         if self._losing_digits() and error < _NEAR_END * tolerance and point.system.take_care():
             self._near = Stall()

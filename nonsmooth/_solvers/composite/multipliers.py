@@ -33,7 +33,7 @@ _INVISIBLE, _MOST_INVISIBLE = 1e-16, 3
 _GROWTH, _FAST_GROWTH, _LARGEST = 3.0, 10.0, 1e9
 # Subproblems without progress after which the run has stalled, and those after the proof that may
 # be spent on exact zeros.
-_PATIENCE, _POLISHING = 8, 3
+_PATIENCE, _POLISHING = 8, 5
 # So many times its natural size, x may be on a ray without end.
 _STRAYED = 1e6
 # So many proofs are tried the quick way.

@@ -45,7 +45,7 @@ def _watched(problem: CompositeProblem, method: str | None) -> Solver:
             steps += 1
             if (problem.suspect or steps >= _DOUBTFUL) and (found := (yield from diagnosis())):
                 return found
-        if run.certified:
+        if run.certified and not problem.near:
             return CERTIFIED
         if not problem.near and (found := (yield from diagnosis())):
             return found
@@ -86,8 +86,9 @@ def _interior(problem: CompositeProblem, system: NewtonSystem) -> Iterator[Solve
     problem.near = None
     yield ipm(problem, system)
     if problem.near:
+        start, problem.near = problem.near, None
         problem.run.begin("alm")
-        yield _briefly(multipliers(problem, system, problem.near))
+        yield _briefly(multipliers(problem, system, start))
 
 
 def _briefly(solver: Solver) -> Solver:
