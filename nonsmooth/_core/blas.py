@@ -33,6 +33,11 @@ class BlasLimit:
         """Whether the calling thread holds the limit."""
         return get_ident() in self._holders
 
+    @property
+    def lowers(self) -> bool:
+        """Whether the calling thread holds it, and has counts to restore."""
+        return bool(self._holders.get(get_ident()))
+
     def hold(self) -> None:
         with self._lock:
             lowered = self._holders.setdefault(get_ident(), {})

@@ -53,7 +53,7 @@ def use_threads(count: int | None) -> Iterator[None]:
 
 def call_user(function: Callable[..., R], /, *args: Any, **keywords: Any) -> R:
     """Call a user's code with BLAS as the user has set it, unless the run has only one thread."""
-    if not blas_limit.held or _threads.get() == 1:
+    if not blas_limit.lowers or _threads.get() == 1:
         return function(*args, **keywords)
     try:
         blas_limit.release()

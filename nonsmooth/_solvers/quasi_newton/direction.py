@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.run import Run
+from ..._core.tolerance import ROUNDING
 from ..._kernels.simplex_qp import Factor, solve_simplex_qp
 from ..._kernels.vectors import dot
 from ...protocols import SubdifferentialOracle, Vector
@@ -29,6 +30,7 @@ class Direction(NamedTuple):
 
     ``aggregate`` is the last convex combination of subgradients, and ``spread`` the length
     of the longest among them. ``widths`` gives the size of its terms in each coordinate.
+    It has a linearization ``error`` if the cuts that were ``collected`` include earlier points'.
     """
 
     p: Vector
@@ -36,6 +38,8 @@ class Direction(NamedTuple):
     aggregate: Vector
     spread: float
     widths: Callable[[], Vector]
+    error: float = 0.0
+    collected: Collection | None = None
 
     @property
     def descends(self) -> bool:
@@ -43,44 +47,51 @@ class Direction(NamedTuple):
 
 
 def descent_direction(
-    run: Run, oracle: SubdifferentialOracle, g: Vector, metric: Metric, tol: float, maxiter: int
+    run: Run,
+    oracle: SubdifferentialOracle,
+    g: Vector,
+    metric: Metric,
+    tol: float,
+    maxiter: int,
+    collected: Collection | None = None,
 ) -> Direction:
     """Minimize the model ``M(p) = p @ inv(B) @ p / 2 + sup(g @ p)``, from the subgradient ``g``.
 
-    ``tol`` is relative to the decrease that the model promises.
+    ``tol`` is relative to the decrease that the model promises. The cuts that are ``collected``
+    already, of which g is one, join the supremum.
     """
-    Bg = metric.apply(g)
-    aggregate, p = g, -Bg
-    collected: _Collection | None = None
+    carried = collected is not None
+    aggregate, p, error = collected.aggregate() if collected else (g, -metric.apply(g), 0.0)
     best, least, spread = (p, math.inf), math.inf, dot(g, g)
     for i in range(1, maxiter + 1):
         violating = oracle.argsup(p)
-        slope, dual = dot(violating, p), dot(aggregate, p) / 2
+        slope, half = dot(violating, p), dot(aggregate, p) / 2
+        dual = half - error
         # Any direction that descends is preferred to one with a lower model that does not.
-        if (slope >= 0, slope - dual) < (best[1] >= 0, least):
-            best, least = (p, slope), slope - dual
-        solved = not slope - 2 * dual > 0  # Also ends on NaN.
+        if (slope >= 0, slope - half) < (best[1] >= 0, least):
+            best, least = (p, slope), slope - half
+        solved = not slope - half > dual  # Also ends on NaN.
         if solved or (best[1] < 0 and least - dual <= tol * -dual) or i == maxiter:
             break
         run.spend(0)
         run.counts.ndir += 1
         spread = max(spread, dot(violating, violating))
-        collected = collected or _Collection(g, Bg)
+        collected = collected or Collection(g, -p)
         collected.add(violating, metric.apply(violating))
-        if not collected.improve(exactly=i > _FRANK_WOLFE_STEPS):
+        if not collected.improve(exactly=carried or i > _FRANK_WOLFE_STEPS):
             break
-        aggregate, p = collected.aggregate()
+        aggregate, p, error = collected.aggregate()
     widths = collected.widths if collected else lambda: np.abs(g)
-    return Direction(*best, aggregate, math.sqrt(spread), widths)
+    return Direction(*best, aggregate, math.sqrt(spread), widths, error, collected)
 
 
-class _Collection:
-    """Subgradients G, their products with B, and the dual weights alpha."""
+class Collection:
+    """Subgradients G, their products with B, their linearization errors and the weights alpha."""
 
     def __init__(self, g: Vector, Bg: Vector) -> None:
         capacity = min(max(_STORAGE // g.size, _FEWEST), _MOST, 2 * g.size + _FEWEST)
         self._G, self._BG = np.empty((2, capacity, g.size))
-        self._Q = np.empty((capacity, capacity))
+        self._Q, self._errors = np.empty((capacity, capacity)), np.empty(capacity)
         self._alpha, self._factor = np.empty(0), Factor(capacity)
         self.add(g, Bg)
         self._alpha[0] = 1
@@ -89,43 +100,69 @@ class _Collection:
         if self._alpha.size == len(self._G):
             self._make_room()
         k = self._alpha.size
-        self._G[k], self._BG[k] = g, Bg
+        self._G[k], self._BG[k], self._errors[k] = g, Bg, 0.0
         self._Q[k, : k + 1] = self._Q[: k + 1, k] = self._G[: k + 1] @ Bg
         self._alpha = np.append(self._alpha, 0.0)
+
+    def move(self, s: Vector, l2: Vector, rise: float) -> None:
+        """Make the cuts in use those of a point ``s`` further on, with ``B = diag(1 / l2)``.
+
+        ``rise`` is at least the change of the value. All but the L2 term is convex.
+        """
+        self._drop_unused()
+        k, pull = self._alpha.size, l2 * s
+        Q, falls, bend = self._Q[:k, :k], self._G[:k] @ s, dot(pull, s)
+        rounding = ROUNDING * np.sqrt(bend * np.abs(Q.diagonal()))
+        self._errors[:k] = np.maximum(self._errors[:k] + rise - falls - bend / 2 + rounding, 0.0)
+        self._G[:k] += pull
+        self._BG[:k] += s
+        Q += falls + falls[:, None] + bend
+
+    def change_metric(self, metric: Metric) -> None:
+        self._drop_unused()
+        k = self._alpha.size
+        self._BG[:k] = [metric.apply(g) for g in self._G[:k]]
+        self._Q[:k, :k] = self._G[:k] @ self._BG[:k].T
 
     def improve(self, *, exactly: bool) -> bool:
         """Shorten the aggregate, and tell whether that was still possible."""
         alpha = self._alpha
-        Q = self._Q[: alpha.size, : alpha.size].copy()
+        Q, errors = self._Q[: alpha.size, : alpha.size].copy(), self._errors[: alpha.size]
         if not np.isfinite(Q).all():
             return False
-        before = alpha @ Q @ alpha
+        before = alpha @ (Q @ alpha + 2 * errors)
         if exactly:
-            solve_simplex_qp(Q, np.zeros(alpha.size), alpha, self._factor)
+            solve_simplex_qp(Q, errors, alpha, self._factor)
         else:
             cross = Q[-1] @ alpha
             distance = before - 2 * cross + Q[-1, -1]
             mu = min(max((before - cross) / distance, 0.0), 1.0) if distance > 0 else 0.0
             alpha *= 1 - mu
             alpha[-1] = mu
-        return bool(before > max(_RESOLUTION * (alpha @ Q.diagonal()), alpha @ Q @ alpha))
+        after = alpha @ (Q @ alpha + 2 * errors)
+        return bool(before > max(_RESOLUTION * (alpha @ Q.diagonal()), after))
 
-    def aggregate(self) -> tuple[Vector, Vector]:
-        """Return the aggregate subgradient and its direction."""
-        k = self._alpha.size
-        return self._alpha @ self._G[:k], -self._alpha @ self._BG[:k]
+    def aggregate(self) -> tuple[Vector, Vector, float]:
+        """Return the aggregate subgradient, its direction and its error."""
+        alpha, k = self._alpha, self._alpha.size
+        return alpha @ self._G[:k], -alpha @ self._BG[:k], dot(alpha, self._errors[:k])
 
     def widths(self) -> Vector:
         return self._alpha @ np.abs(self._G[: self._alpha.size])
 
     def _make_room(self) -> None:
         """Drop the subgradients without weight; failing that, merge all into one."""
-        self._factor.clear()
-        keep = np.flatnonzero(self._alpha)
-        if keep.size == self._alpha.size:
-            g, p = self.aggregate()
+        self._drop_unused()
+        if self._alpha.size == len(self._G):
+            g, p, self._errors[0] = self.aggregate()
             self._G[0], self._BG[0], self._Q[0, 0], self._alpha = g, -p, -dot(g, p), np.ones(1)
-            return
-        k = keep.size
-        self._G[:k], self._BG[:k] = self._G[keep], self._BG[keep]
-        self._Q[:k, :k], self._alpha = self._Q[np.ix_(keep, keep)], self._alpha[keep]
+
+    def _drop_unused(self) -> None:
+        """The last rows in use move into the gaps."""
+        self._factor.clear()
+        used = np.flatnonzero(self._alpha)
+        k, order = used.size, np.arange(used.size)
+        gaps, late = np.flatnonzero(self._alpha[:k] == 0), used[used >= k]
+        order[gaps], self._G[gaps], self._BG[gaps] = late, self._G[late], self._BG[late]
+        self._Q[:k, :k], self._errors[:k] = self._Q[np.ix_(order, order)], self._errors[order]
+        self._alpha = self._alpha[order]

@@ -45,6 +45,16 @@ class Identity:
         pass
 
 
+class Ridge(Identity):
+    """The inverse Hessian of an L2 term."""
+
+    def __init__(self, l2: Vector) -> None:
+        self._l2 = l2
+
+    def apply(self, g: Vector) -> Vector:
+        return g / self._l2
+
+
 class DenseBFGS:
     """The full matrix, of which only the upper triangle is kept."""
 

@@ -12,9 +12,9 @@ from ..._kernels.vectors import dot
 from ...protocols import Vector
 from ..bundle.cuts import CUT_SLACK
 from ..linesearch.line import SearchLine
-from .direction import Direction, descent_direction
+from .direction import Collection, Direction, descent_direction
 from .face import Face
-from .metric import Metric
+from .metric import Identity, Metric, Ridge
 from .sampling import SampledOracle
 
 # Defaults of the paper's epsilon (relative here), k_max and h. Steps that do not land on
@@ -27,6 +27,8 @@ _LEAST_SCALE = 1e-2
 # A direction that took more iterations than this runs along several kinks. Then y holds their
 # jumps, which the model has exactly, and would spoil the metric.
 _FEW_KINKS = 2
+# A step has crossed no kink if its value is within this share of its fall of the L2 term's curve.
+_UNBENT = 1e-6
 
 
 class LocalModel:
@@ -46,6 +48,9 @@ class LocalModel:
         self.point = run.best()
         self.oracle, self.g = SampledOracle(self.point), self.point.subgradient()
         self.initial, self._along_kinks = True, False
+        usable = exact and run.split.l2.all() and not isinstance(metric, Identity)
+        self._ridge = Ridge(run.split.l2) if usable else None
+        self._carried: Collection | None = None
 
     def descent_direction(self) -> Direction:
         run, options = self._run, self._run.options
@@ -56,14 +61,16 @@ class LocalModel:
             # At 0 every row of a multiclass loss is a tie, and on a long x any descent must do.
             epsilon = math.inf if self.initial and run.dim > LONG else _DIRECTION_TOL
         k_max, before = options.direction_maxiter or _DIRECTION_MAXITER, run.counts.ndir
-        metric = self._face or self._metric
-        direction = descent_direction(run, self.oracle, self.g, metric, epsilon, k_max)
+        carried = self._carried
+        metric = self._ridge if self._ridge and carried else self._face or self._metric
+        direction = descent_direction(run, self.oracle, self.g, metric, epsilon, k_max, carried)
         self._along_kinks = self._exact and run.counts.ndir - before > _FEW_KINKS
+        self._along_kinks |= carried is not None
         return direction
 
     def reset(self) -> None:
         self._metric.reset()
-        self.initial = True
+        self.initial, self._carried = True, None
 
     def move(self, line: SearchLine, step: float, direction: Direction) -> bool:
         """Take the step and update the metric, unless the function is not finite there."""
@@ -78,8 +85,29 @@ class LocalModel:
         self._check_convexity(new, g, *slopes)
         if self.initial or not self._along_kinks:
             self._update(s, y, line.initial_step)
+        self._carried = self._carry(new, g, direction, slopes[0])
         self.point, self.oracle, self.g, self.initial = new, SampledOracle(new), g, False
         return True
+
+    def _carry(self, new: Point, g: Vector, direction: Direction, fall: float) -> Collection | None:
+        """Keep the direction's cuts, if the step ran along several kinks and crossed none.
+
+        Such steps have no curvature but the L2 term's, so its Hessian is the right metric. With
+        only the new point's kinks in the model, they would zigzag between the others.
+        """
+        cuts, old, l2 = direction.collected, self.point, self._run.split.l2
+        if not (self._ridge and cuts and self._along_kinks and self._run.convex):
+            return None
+        s, rise = new.x - old.x, new.value - old.value
+        noise = old.error + new.error + CUT_SLACK * abs(old.value)
+        if not rise - fall - dot(l2 * s, s) / 2 <= _UNBENT * -fall + noise:
+            return None
+        if not self._carried:
+            cuts.change_metric(self._ridge)
+        cuts.move(s, l2, rise + old.error + ROUNDING * (abs(old.value) + abs(new.value)))
+        cuts.add(g, self._ridge.apply(g))
+        cuts.improve(exactly=True)
+        return cuts
 
     def _update(self, s: Vector, y: Vector, first_trial: float) -> None:
         """Lines 14 and 15. The safeguard changes ``s`` for the update only, not the step."""

@@ -10,6 +10,7 @@ from ..._core.result import Outcome
 from ..._core.run import LONG, Run
 from ..._core.stall import Stall
 from ..._core.stationarity import judge
+from ...protocols import Vector
 from ..bundle.certificate import provable
 from .direction import Direction
 from .minorant import Minorant
@@ -42,7 +43,9 @@ class Stopping:
     def before_step(self, direction: Direction) -> Outcome | None:
         run, point = self._run, self._model.point
         if run.dim <= LONG or run.counts.nit % _LONG_BOUND_INTERVAL == 0 or not direction.slope < 0:
-            self._minorant.add(point, direction.aggregate, self._model.oracle.error)
+            self._minorant.add(
+                point, direction.aggregate, self._model.oracle.error + direction.error
+            )
         if run.certified:
             return CERTIFIED
         if self._stepper.exact:  # It ends by itself, and is spared these passes over a long x.
@@ -53,9 +56,11 @@ class Stopping:
     def without_descent(self, direction: Direction) -> Outcome:
         return self._stationary(direction) or stalled("no step descends", None)
 
-    def after_step(self) -> Outcome | None:
+    def after_step(self, best: Vector) -> Outcome | None:
+        """``best`` was the best point after the step. The driver may since have found a better."""
         rule, value = self._rule, self._model.point.value
-        if self._stepper.kinks > rule.kinks or self._stall.steps + 1 >= rule.limit:
+        overtaken = self._run.x is not best
+        if overtaken or self._stepper.kinks > rule.kinks or self._stall.steps + 1 >= rule.limit:
             return stalled("it is time to switch methods", None)
         needed = self._run.tolerance.progress(value, rule.gain)
         if self._stall.update(value=value, notable=needed) >= rule.window:
@@ -65,6 +70,7 @@ class Stopping:
     def _stationary(self, direction: Direction) -> Outcome | None:
         """Return an ending if the aggregate alone calls for one."""
         run, point, error = self._run, self._model.point, self._model.oracle.error
+        error += direction.error
         if provable(run):
             return None
         limits, widths = run.regularizer.only_bounds(), direction.widths()

@@ -44,6 +44,7 @@ def subbfgs(run: Run, metric: Metric, rule: SwitchRule, cuts: deque[Cut] | None 
         if not model.move(stepper.line, step, direction):
             return NONFINITE_STEP
         cuts.append(stepper.cut(step, direction.p))
+        best = run.x
         yield
-        if outcome := stopping.after_step():
+        if outcome := stopping.after_step(best):
             return outcome

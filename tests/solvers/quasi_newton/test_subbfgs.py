@@ -14,7 +14,7 @@ from nonsmooth._api import routes
 from nonsmooth._solvers.linesearch.exact import exact_search
 from nonsmooth._solvers.linesearch.wolfe import CURVATURE, DECREASE, wolfe_search
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS, LimitedBFGS
-from nonsmooth.objectives import L1, MaxAffine
+from nonsmooth.objectives import L1, L2, BinaryHinge, MaxAffine
 from nonsmooth.testing.strategies import piecewise_problems
 from tests.reference import HINGES, LOSSES, SEEDS, random_model, share_of_examples
 
@@ -214,3 +214,15 @@ def test_the_unbounded_hinge(method):
     assert "no proof" not in result.message
     assert result.nit <= 5
     assert plain_bfgs_can_fail(objective, [1, 0.5])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_along_many_kinks_do_not_zigzag(seed):
+    """A hard margin on wide data: every step ends on a kink, and crosses none."""
+    rng = np.random.default_rng(seed)
+    X = 10 * (rng.normal(size=(30, 400)) + rng.normal(size=400))
+    objective = BinaryHinge(X, rng.random(30) < 0.5) + L2(0.01)
+    result = minimize(objective, method="sublbfgs", options={"finish": False, "maxiter": 120})
+    exact = minimize(objective, method="sdca", tol=1e-10)
+    assert result.certified and result.lower_bound <= exact.fun
+    assert result.fun == pytest.approx(exact.fun, rel=1e-6)
