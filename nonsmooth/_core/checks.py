@@ -70,11 +70,11 @@ def as_floats(name: str, value: Any) -> Vector:
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        cause = _bad_column(value) or error
+        cause = bad_column(value) or error
         raise TypeError(f"{name} must hold real numbers, none missing: {cause}") from error
 
 
-def _bad_column(frame: Any) -> str | None:
+def bad_column(frame: Any) -> str | None:
     """Describe the first column of a data frame that does not convert to floats."""
     if not hasattr(frame, "columns"):
         return None

@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from typing_extensions import Self
 
 from .._api.minimize import minimize
-from .._core.checks import check_count, check_flag, check_number
+from .._core.checks import bad_column, check_count, check_flag, check_number
 from .._core.extras import needs_extra
 from .._core.result import Status
 from ..objectives._labels import read_weights
@@ -115,16 +115,19 @@ class LinearModel(_Predictor):
         for name, values in (("X", X), ("y", y)):
             refuse_missing(name, values)
         # The loss checks the values and indices of X, so this need not pass over them too.
-        X, y = validate_data(
-            self, X, y, accept_sparse=True, dtype=np.float64, ensure_all_finite=False, **y_checks
-        )
+        checks = {"accept_sparse": True, "dtype": np.float64, "ensure_all_finite": False}
+        try:
+            X, y = validate_data(self, X, y, **checks, **y_checks)
+        except ValueError as error:
+            if column := bad_column(X):
+                raise ValueError(f"X must hold real numbers: {column}") from error
+            raise
         if isinstance(sample_weight, Real):
             sample_weight = np.full(X.shape[0], float(sample_weight))
         weights = read_weights(sample_weight, X.shape[0])
         if not weights.any():
             raise ValueError("sample_weight is zero for every row")
-        limits = self.coef_bounds, bool(self.positive)
-        return X, y, weights, Penalty(X.shape[1], self.l1_ratio, self.groups, *limits)
+        return X, y, weights, Penalty(self)
 
     def _keywords(self) -> dict[str, Any]:
         """Return the keywords of `minimize` and `path` that do not depend on the data."""

@@ -38,9 +38,10 @@ class HingeClassifier(Classifier):
         The intercept is not penalized.
     coef_bounds : (low, high), optional
         Limits of ``coef_``, not of the intercept. Each is None, a number or one for each feature.
+        With a data frame, a dict or a series goes by the columns' names.
     groups : list of lists of int, or array_like of shape (d,), optional
-        Groups of features' indices, which may overlap, or each feature's group label. In the
-        penalty, a group's ``sum(abs(coef))`` becomes its Euclidean norm, taken over all the
+        Groups of features' indices or names, which may overlap, or each feature's group label.
+        A group's ``sum(abs(coef))`` becomes its Euclidean norm, taken over all the
         classes that are fitted together. Features in no group keep their L1 penalty.
     tol : float, default 1e-6
         The relative gap to the optimum that the fit must prove.

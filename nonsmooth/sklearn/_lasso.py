@@ -164,7 +164,7 @@ class LassoCV(_LeastSquares, PathSearch):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit X of shape (n, d) to targets of shape (n,)."""
-        alphas = read_grid("alphas", self.alphas)
+        alphas = read_grid("alphas", LassoCV.alphas if self.alphas is None else self.alphas)
         if not 0 < check_number("eps", self.eps) <= 1:
             raise ValueError(f"eps must be above 0 and at most 1, got {self.eps!r}")
         X, y, weights, penalty = self._read(X, y, sample_weight, y_numeric=True)

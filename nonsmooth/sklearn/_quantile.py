@@ -73,7 +73,7 @@ class QuantileRegressor(Regressor):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit X of shape (n, d) to targets of shape (n,)."""
-        alpha, several = check_number("alpha", self.alpha), np.ndim(self.quantile) > 0
+        alpha, several = check_number("alpha", self.alpha), np.iterable(self.quantile)
         levels = check_vector("quantile", self.quantile).tolist() if several else [self.quantile]
         if several and not 0 < len(set(levels)) == len(levels):
             raise ValueError(f"quantile must hold distinct numbers, at least one, got {levels}")
@@ -118,7 +118,7 @@ class QuantileRegressor(Regressor):
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², or for a list of quantiles the mean of their ``d2_pinball_score``."""
-        if not np.ndim(self.quantile):
+        if not np.iterable(self.quantile):
             return float(super().score(X, y, sample_weight))
         pairs = zip(self.predict(X).T, np.asarray(self.quantile).tolist(), strict=True)
         shares = [d2_pinball_score(y, z, sample_weight=sample_weight, alpha=q) for z, q in pairs]

@@ -79,7 +79,16 @@ class PathSearch(LinearModel):
                 raise ValueError("sample_weight is zero for every training row of a fold of cv")
             return judge(rows.take(train), rows.take(test)) if rows.weights[test].any() else None
 
-        splits = check_cv(self.cv, labels, classifier=is_classifier(self)).split(rows.X, labels)
+        splitter = check_cv(self.cv, labels, classifier=is_classifier(self))
+        try:
+            splits = list(splitter.split(rows.X, labels))
+        except ValueError as error:
+            if "'groups'" not in str(error):
+                raise
+            raise ValueError(
+                "cv needs groups of rows, while the parameter groups is of features; "
+                "pass cv=list(splitter.split(X, y, row_groups))"
+            ) from error
         found = Parallel(self.n_jobs, prefer="threads")(delayed(fold)(*split) for split in splits)
         if not (folds := [each for each in found if each]):
             raise ValueError("cv has no fold with rows to test on")

@@ -11,6 +11,7 @@ import sklearn
 from sklearn import datasets
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GroupKFold
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -123,6 +124,10 @@ def test_identifiers_as_labels_get_scikit_learns_warning():
         (Lasso(groups=[[0, 30]]), "groups has the index 30"),
         (Lasso(groups=[10, 20]), "groups.*label"),
         (Lasso(groups=3), "groups"),
+        (Lasso(groups=[["a", "b"]]), "groups names 'a'"),
+        (Lasso(coef_bounds=({"a": 0}, None)), "coef_bounds names 'a'"),
+        (QuantileRegressor(quantile=[[0.1, 0.2], 0.5]), "quantile"),
+        (LassoCV(cv=GroupKFold(2)), "groups of rows"),
         (LassoCV(alphas=0), "alphas"),
         (LassoCV(alphas=[1, -1]), "alphas"),
         (LassoCV(eps=0), "eps"),

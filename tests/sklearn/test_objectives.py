@@ -170,3 +170,18 @@ def test_a_warm_start_is_the_last_fit(model, y):
     before = model.set_params(warm_start=True).fit(X, y).coef_
     with pytest.warns(UserWarning, match="max_iter=0"):
         assert_allclose(model.set_params(max_iter=0).fit(X, y).coef_, before, atol=1e-9)
+
+
+def test_bounds_and_groups_go_by_the_names_of_a_frames_columns():
+    pd = pytest.importorskip("pandas")
+    frame, low = pd.DataFrame(X, columns=list("abcdef")), [None, 0, None, None, None, -0.1]
+    expected = Lasso(0.2, groups=[[0, 2], [1, 5]], coef_bounds=(low, 1)).fit(X, TARGETS).coef_
+    labels = pd.Series([2, 0, 1, 1, 0, 3], index=list("ecfbad"))
+    for groups, low in [
+        ([["a", "c"], frame.columns[[1, 5]]], {"f": -0.1, "b": 0}),
+        (labels, pd.Series({"f": -0.1, "b": 0})),
+    ]:
+        model = Lasso(0.2, groups=groups, coef_bounds=(low, 1)).fit(frame, TARGETS)
+        assert_allclose(model.coef_, expected, atol=1e-3)
+    with pytest.raises(ValueError, match="column 'town'"):
+        Lasso().fit(frame.assign(town="x"), TARGETS)
