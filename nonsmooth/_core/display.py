@@ -14,12 +14,13 @@ _LOG_INTERVAL = 1.0
 class Display:
     """Writes a run's progress to standard output."""
 
-    def __init__(self) -> None:
-        self._stream = sys.stdout
+    def __init__(self, *, constrained: bool = False) -> None:
+        self._stream, self._constrained = sys.stdout, constrained
         self._live = self._stream.isatty()
         self._due = 0.0
         self._shown = -1
-        self._write(f"{'iteration':>9}  {'value':>16}  {'gap':>9}  {'seconds':>8}  method\n")
+        head = f"{'iteration':>9}  {'value':>16}  {'violation  ' * constrained}{'gap':>9}"
+        self._write(f"{head}  {'seconds':>8}  method\n")
 
     def update(self, run: Run) -> None:
         nit = run.counts.nit
@@ -36,7 +37,8 @@ class Display:
         self._shown = run.counts.nit
         self._due = run.seconds + (_TERMINAL_INTERVAL if self._live else _LOG_INTERVAL)
         method = "".join(phase.method for phase in run.phases()[-1:])
-        line = f"{self._shown:9d}  {run.fun:16.9g}  {run.gap:9.2e}  {run.seconds:8.2f}  "
+        violation = f"{run.maxcv:9.2e}  " * self._constrained
+        line = f"{self._shown:9d}  {run.fun:16.9g}  {violation}{run.gap:9.2e}  {run.seconds:8.2f}  "
         self._write(f"\r{line}{method:<12}" if self._live else f"{line}{method}\n")
 
     def _write(self, text: str) -> None:

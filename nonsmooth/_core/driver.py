@@ -27,13 +27,13 @@ def drive(
     run: Run, method: str, route: Callable[[Run], Solver], callback: Callable[..., Any] | None
 ) -> OptimizeResult:
     """Follow ``route`` until the gap closes, it ends or a budget does."""
-    display = Display() if run.options.disp else None
+    display = Display(constrained=bool(run.constraints)) if run.options.disp else None
     listener = _as_listener(callback)
-    rows: list[tuple[float, float, float, int]] = []
+    rows: list[tuple[float, ...]] = []
 
     def report() -> None:
         run.counts.nit += 1
-        rows.append((run.seconds, run.fun, run.lower_bound, run.counts.nfev))
+        rows.append((run.seconds, run.fun, run.lower_bound, run.counts.nfev, run.maxcv))
         if display:
             display.update(run)
         listener(run)
@@ -112,16 +112,17 @@ def _advance(solver: Solver) -> Outcome | None:
         raise
 
 
-def _history(run: Run, rows: list[tuple[float, float, float, int]]) -> History:
-    time, fun, bound, nfev = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
-    if rows and run.constraints:  # The first feasible point may be worse than those before it.
-        fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
-        return History(time, fun, np.minimum(bound, run.lower_bound), nfev.astype(np.int64))
+def _history(run: Run, rows: list[tuple[float, ...]]) -> History:
+    time, fun, bound, nfev, maxcv = np.array(rows, dtype=float).reshape(-1, 5).T.copy()
     if rows:  # The last entry also covers an iteration that was cut short.
         fun[-1], bound[-1], nfev[-1] = run.fun, run.lower_bound, run.counts.nfev
+        maxcv[-1] = run.maxcv
+    if not run.constraints:  # With them, the first feasible point may be worse than those before.
         # Values from cached products can be a rounding error below the final, fresh one.
-        fun, bound = np.maximum(fun, run.fun), np.minimum(bound, run.lower_bound)
-    return History(time, np.minimum.accumulate(fun), bound, nfev.astype(np.int64))
+        fun = np.minimum.accumulate(np.maximum(fun, run.fun))
+    history = History(time, fun, np.minimum(bound, run.lower_bound), nfev.astype(np.int64))
+    history.maxcv = maxcv
+    return history
 
 
 def _snapshot(run: Run) -> OptimizeResult:

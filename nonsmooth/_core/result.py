@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,20 @@ class Status(IntEnum):
     CALLBACK = 99
 
 
-class History(NamedTuple):
+class _Columns(NamedTuple):
+    time: Vector
+    fun: Vector
+    lower_bound: Vector
+    nfev: NDArray[np.int64]
+
+
+class History(_Columns):
     """Seconds, best value, best bound and evaluations after each iteration.
+
+    Attributes
+    ----------
+    maxcv : ndarray
+        The best point's largest violation of a constraint. It is not one of the tuple's items.
 
     Examples
     --------
@@ -40,10 +53,9 @@ class History(NamedTuple):
     ('time', 'fun', 'lower_bound', 'nfev')
     """
 
-    time: Vector
-    fun: Vector
-    lower_bound: Vector
-    nfev: NDArray[np.int64]
+    @cached_property
+    def maxcv(self) -> Vector:
+        return np.zeros(len(self.time))
 
 
 class Phase(NamedTuple):

@@ -40,6 +40,7 @@ class Point:
         self.x = x
         self.oracle = oracle
         self.value = float(oracle.value)
+        self.violation: float | None = None  # The relative one, once the run has measured it.
         self._log = run.log
 
     @property
@@ -225,6 +226,7 @@ class Run:
         if first:
             self.start_value = point.value
         violation = self._violation(point.x, point.value)
+        point.violation = violation[0]
         if first or self._improves(point.value, violation[0]):
             self.x, self.fun, self._best, self._fresh = point.x, point.value, point, fresh
             self.violation, self.maxcv = violation

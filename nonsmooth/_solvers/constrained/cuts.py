@@ -82,7 +82,9 @@ class Bundle:
         """Return the cuts of the functions with a recent kink, or of ``every`` one that had any."""
         return {row: cuts for row, cuts in self.cuts.items() if every or cuts.quiet < _QUIET}
 
-    def add(self, centre: Sample, trial: Sample, wanted: Vector, *, always: bool = False) -> None:
+    def add(
+        self, centre: Sample, trial: Sample, wanted: Vector, *, always: bool, rough: bool
+    ) -> None:
         """Look for kinks between two points in the ``wanted`` rows, and keep the trial's cuts."""
         s, rise = trial.x - centre.x, trial.values - centre.values
         ahead, behind = rise - centre.slopes @ s, trial.slopes @ s - rise
@@ -91,8 +93,11 @@ class Bundle:
         turns = abs(trial.slopes - centre.slopes) @ np.abs(s)
         kinks = np.abs(ahead - behind) > _LOPSIDED * errors + noise
         kinks |= turns > _TURN * (errors + 10 * trial.noise) + noise
+        if rough:
+            costs = wanted * errors * (errors > noise)
+            kinks |= costs > 0.3 * costs.max()
         for cuts in self.cuts.values():
-            cuts.quiet += 1
+            cuts.quiet += not cuts.weights.any()
         for row in np.flatnonzero((kinks | always) & (wanted > 0)).tolist():
             if row not in self.cuts:
                 self.cuts[row] = Cuts(self._dim)

@@ -14,28 +14,42 @@ from .metric import Metric
 from .model import Locality, Model, Step
 from .problem import Problem, Sample
 
-# A step is taken if it gains this share of what was promised.
-_ARMIJO = 1e-3
+# A step is taken if it gains this share of what was promised. At kinks a null step is worth more.
+_ARMIJO, _ARMIJO_AT_KINKS = 1e-3, 0.1
 # A step moves no coordinate by more than this many times its size.
 _LONGEST = 3.0
 _TRIALS = 40
+# A trial that rises by more than this many times the promise is too far out to learn from.
+_WILD = 1e3
+# A second-order correction is at most this share of its step. It is repeated at most so often.
+_CORRECTION, _CORRECTIONS = 0.7, 4
+# Many small kinks look smooth, but keep spoiling full steps. This many more failures than half the
+# successes show them.
+_ROUGH = 4
+# The first step's length in natural sizes. A fit's model is better, so that it may go further.
+_FIRST, _FIRST_FIT = 1.0, 10.0
+# After a step had to be shortened, the next may be this many times as long.
+_REGAINED = 3.0
+# The first curvature that is met rescales the whole metric, by a factor between these.
+_RESCALING = 1e-6, 10.0
 # A value is 0 when it is this share of the descent to it, and the next of its terms. The square
 # root is there because a smooth function's terms vanish with its slope.
 _ZERO = 1e-13
 _ZERO_TERMS = math.sqrt(_ZERO)
-# Cuts in a step's model, beside those that have a weight.
-_RECENT = 60
-_SHARE = 1e-2
-_NULL = 1.0
-_CORRECTION, _FIRST_FIT, _FIRST, _CLOSE, _SHRUNK, _GROWN, _NUP = 0.7, 10.0, 1.0, 1e3, 1e-6, 10.0, 1
+# The cuts in a step's model beside those with a weight, and how little far ones count: `Locality`.
+_RECENT, _SHARE = 60, 1e-2
 
 
 class Trial(NamedTuple):
-    """A point, the step to it in the metric's coordinates, and whether the centre moves there."""
+    """A point, the step to it in the metric's coordinates, and whether the centre moves there.
+
+    ``shortened`` is the fall that was promised there, if the full step failed, and else 0.
+    """
 
     sample: Sample
     z: Vector
     serious: bool
+    shortened: float = 0.0
 
 
 class Descent:
@@ -58,7 +72,7 @@ class Descent:
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
-        self._rescaled = False
+        self._rescaled, self._failures = False, 0.0
 
     @property
     def feasible(self) -> bool:
@@ -70,12 +84,19 @@ class Descent:
         value = self.centre.value
         return self.run.tolerance.scale(value) if self.model.weight else self.merit(self.centre)
 
+    @property
+    def span(self) -> float:
+        """The size of the values that have led here."""
+        return max(
+            self.run.tolerance.span(self.centre.value), self.centre.value - self.problem.lowest
+        )
+
     def zero(self, widening: float = 1.0) -> float:
         """Return the size up to which the value counts as 0."""
         tolerance, value = self.run.tolerance, self.centre.value
         if not self.model.weight or self.run.options.atol is not None:
             return self.model.weight * tolerance.zero(value)
-        level = min(_ZERO * tolerance.span(value), _ZERO_TERMS * self.terms)
+        level = min(_ZERO * self.span, _ZERO_TERMS * self.terms)
         return widening * max(level, tolerance.zero(value))
 
     @property
@@ -112,66 +133,65 @@ class Descent:
     ) -> Step | None:
         """Return the step with a second-order correction, if curvature is what spoilt it."""
         centre, problem = self.centre, self.problem
-        if not (trial.finite and (problem.fits or step.multipliers.any())):
+        if not trial.finite:
             return None
         rise = self.model.weight * (trial.value - centre.value)
         rise += float(step.multipliers @ (trial.values - centre.values)[:-1])
-        if not problem.fits and rise >= 0:
+        if not (problem.fits or (rise < 0 and step.multipliers.any())):
             return None
         again = self.model.solve(centre, metric, self.merit.caps, locality, trial=trial, tilt=tilt)
         change = np.linalg.norm((again.d - step.d) / self.radius)
-        small = 1e-9 < change / np.linalg.norm(step.d / self.radius) < _CORRECTION
-        return again if small else None
+        length = np.linalg.norm(step.d / self.radius)
+        return again if 1e-9 * length < change < _CORRECTION * length else None
 
     def search(self, step: Step) -> Trial | None:
-        """Backtrack to a point that gains enough, or whose cuts tell of a kink close by."""
-        centre, merit, problem = self.centre, self.merit, self.problem
+        """Backtrack to a point that gains enough, or whose cuts explain why it does not."""
+        centre, merit, bundle = self.centre, self.merit, self.model.bundle
         value, decrease = merit(centre), merit.decrease(centre, step)
         t = min(_LONGEST / (np.abs(step.d / self.radius).max() or 1.0), 1.0)
-        end, may_correct = step, t == 1
-        for _ in range(_TRIALS):
+        end, corrections, before = step, _CORRECTIONS * (t == 1), math.inf
+        for count in range(_TRIALS):
             y = end.y if t == 1 else centre.x + t * step.d + t * t * (end.d - step.d)
             if (y == centre.x).all():
                 return None
-            trial, z = problem.evaluate(y), t * step.z + t * t * (end.z - step.z)
-            rise = merit(trial) - value
-            slack = self.noise if t == 1 else 0.0
-            if rise <= slack - _ARMIJO * t * decrease and trial.differentiable:
+            trial, z = self.problem.evaluate(y), t * step.z + t * t * (end.z - step.z)
+            rise, share = merit(trial) - value, _ARMIJO_AT_KINKS if bundle.kinked else _ARMIJO
+            if rise <= self.noise * (t == 1) - share * t * decrease and trial.differentiable:
+                self._failures = max(self._failures + (1 if t < 1 and count else -0.5), 0)
                 self.note(trial)
-                return Trial(trial, z, True)
-            close = rise <= _CLOSE * decrease
-            if close and (self.model.bundle.kinked or t < 0.05) and trial.differentiable:
+                return Trial(trial, z, True, t * decrease * (t < 1 and count > 0))
+            if rise <= _WILD * decrease and (bundle.kinked or t < 0.05) and trial.differentiable:
                 self.note(trial)
-                if self.model.bundle.kinked and self._tells(trial, t, decrease):
+                if self._explains(trial, t * decrease):
                     return Trial(trial, z, False)
-            if may_correct:
-                may_correct = False
-                if again := self.corrected(step, trial, self.metric, self.locality, None):
-                    end = again
-                    continue
+            corrections = corrections - 1 if rise < before / 2 else -1
+            if corrections >= 0 and (
+                again := self.corrected(end, trial, self.metric, self.locality, None)
+            ):
+                end, before = again, rise
+                continue
             if t * decrease < self.noise:
                 return None
-            bottom = t * decrease / (2 * (rise + t * decrease)) if 0 <= rise < math.inf else 0.0
-            t *= min(max(bottom, 0.1), 0.5) if rise < math.inf else 0.25
+            bottom = t * decrease / (2 * (rise + t * decrease)) if abs(rise) < math.inf else 0.25
+            t, corrections = t * min(max(bottom, 0.1), 0.5), 0
         return None
 
     def note(self, trial: Sample, *, always: bool = False) -> None:
-        wanted = np.append(self.merit.caps, self.model.weight)
-        self.model.bundle.add(self.centre, trial, wanted, always=always)
+        """Give the bundle the trial's cuts: those of all functions, if ``always``."""
+        weights = np.append(self.merit.weights, self.model.weight)
+        rough, self._failures = self._failures >= _ROUGH, self._failures % _ROUGH
+        self.model.bundle.add(self.centre, trial, weights, always=always, rough=rough)
 
-    def _tells(self, trial: Sample, t: float, decrease: float) -> bool:
-        """Tell whether the trial's cuts pass close enough under the centre to change the step."""
-        centre, problem = self.centre, self.problem
-        back = trial.values - trial.slopes @ (trial.x - centre.x)
-        errors = np.abs(centre.values - back)
-        weights = np.append(self.merit.weights * (trial.excess > 0), self.model.weight)
-        cut = np.zeros(weights.size, dtype=bool)
-        cut[list(self.model.bundle.live(every=False))] = True
-        ahead = np.abs(trial.values - centre.values - centre.slopes @ (trial.x - centre.x))
-        return bool(
-            (weights * ahead)[cut].sum() > 0.5 * t * decrease
-            and weights @ errors <= _NULL * decrease
+    def _explains(self, trial: Sample, promised: float) -> bool:
+        """Tell whether functions with cuts have spoilt the step, in a way that their cuts show."""
+        centre, rows = self.centre, list(self.model.bundle.live(every=False))
+        s, rise = trial.x - centre.x, trial.values - centre.values
+        ahead, turn = (rise - centre.slopes @ s)[rows], (trial.slopes @ s - centre.slopes @ s)[rows]
+        above = trial.values[:-1] > self.problem.upper
+        weights = np.append(
+            self.merit.weights * (trial.excess > 0) * (2 * above - 1), self.model.weight
         )
+        return bool(min(weights[rows] @ ahead, weights[rows] @ turn) > promised / 2)
 
     def learn(self, step: Step, trial: Trial) -> None:
         """Update the metric by the change of the Lagrangian's slope."""
@@ -181,11 +201,13 @@ class Descent:
             y += pull @ J
         if not 1e-300 < z @ z < 1e300:
             return
-        if not self._rescaled:
-            self._rescaled, w = True, self.metric.whiten(y[None])[0]
-            if z @ w > 0:
-                factor = min(max(float(z @ z) / float(z @ w), _SHRUNK), _GROWN)
-                self.metric.scale(factor)
-                z = z / math.sqrt(factor)
-        if trial.serious or _NUP:
-            self.metric.update(z, y)
+        s = sample.x - self.centre.x
+        # Curvature that cancels in the Lagrangian spoils steps too. This acts as a trust region.
+        if trial.shortened and (lacking := trial.shortened / _REGAINED - s @ y) > 0:
+            y += lacking * s / self.radius**2 / np.sum((s / self.radius) ** 2)
+        if not self._rescaled and (curvature := float(z @ self.metric.whiten(y[None])[0])) > 0:
+            factor = float(np.clip(z @ z / curvature, *_RESCALING))
+            self.metric.scale(factor)
+            z = z / math.sqrt(factor)
+        self._rescaled = True
+        self.metric.update(z, y)

@@ -74,9 +74,6 @@ class DenseMetric(Metric):
     def step(self, z: Vector) -> Vector:
         return self.L @ z
 
-    def coordinates(self, d: Vector) -> Vector:
-        return np.linalg.solve(self.L, d)
-
     def scale(self, factor: float) -> None:
         self.L *= math.sqrt(factor)
 

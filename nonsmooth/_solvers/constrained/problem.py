@@ -53,6 +53,10 @@ class Problem:
         The limits of those constraints.
     dim
         The number of variables, with those that the polyhedron adds.
+    lowest
+        The lowest value so far, feasible or not.
+    edge
+        The last iteration in which a value was not finite, and which one.
     """
 
     def __init__(self, run: Run, statement: Statement) -> None:
@@ -70,9 +74,18 @@ class Problem:
         self.fits = [Outer(parts_of(terms), terms.linear) for terms in statement.fits.values()]
         self.start = self.polyhedron.lifted(run.start)
         self._zeros = np.flatnonzero(statement.exact.l1)
+        self.edge: tuple[int, str] | None = None
+        # From an infeasible start the value may only rise.
+        self.lowest = run.fun if math.isfinite(run.fun) else math.inf
+        run.tolerance.changeable = lambda: run.tolerance.highest - self.lowest
 
     def evaluate(self, x: Vector) -> Sample:
-        return Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))
+        sample = Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))
+        if sample.finite:
+            self.lowest = min(self.lowest, sample.value)
+        else:
+            self.edge = self.run.counts.nit, sample.culprit()
+        return sample
 
     def excess(self, values: Vector) -> Vector:
         """Return how far each constraint's value is beyond its limits."""
@@ -118,7 +131,8 @@ class Sample:
         last = [*(o.value for o in self._levels), sum(w * o.value for w, o in self._opaque)]
         self.values: Vector = np.concatenate([*(f.values for f in self._functions), last])
         self.finite = math.isfinite(self.value) and bool(np.isfinite(self.values).all())
-        self.violation = constraints.violation(point.x)[0]
+        known = point.violation
+        self.violation = constraints.violation(point.x)[0] if known is None else known
         with np.errstate(invalid="ignore"):
             self.excess = problem.excess(self.values[:-1])
 

@@ -28,6 +28,10 @@ from .verdict import Probes, judge
 _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
 # Feasibility is restored by itself when the multipliers need this much room, at most so often.
 _HOPELESS, _RESTORATIONS = 1e8, 8
+# A violation below this share of its tolerance is not worth another step.
+_POLISHED = 1e-3
+# A value that was not finite within so many iterations of a stall is its likely cause.
+_RECENT = 20
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
 
 
@@ -79,7 +83,7 @@ class _Ending:
         self._descent, self._prove, self._probes = descent, prove, Probes(descent)
         self._gained, self._waited, self._failed, self._verdicts = 0.0, 0, False, 0
         self._violation, self._size = math.inf, float(descent.radius.max())
-        self._share = 1.0
+        self._share, self._before = 1.0, math.inf
 
     def move(self, sample: Sample) -> None:
         descent = self._descent
@@ -116,11 +120,19 @@ class _Ending:
             return True
         if descent.model.weight and not descent.feasible:
             return descent.merit.room > _HOPELESS
+        if self._is_polishing():
+            return False
         share = _SETTLED_AT_KINKS if descent.model.bundle.kinked else _SETTLED
         if abs(descent.centre.value) <= descent.zero():
             share = 10.0
         limit = max(self._share * share * descent.allowed, descent.noise / 8)
         return descent.merit.decrease(descent.centre, step) <= limit
+
+    def _is_polishing(self) -> bool:
+        """Tell whether a violation that is allowed still falls fast, so that it is cheap to remove."""
+        descent, violation = self._descent, self._descent.centre.violation
+        fast, self._before = violation < self._before / 100, violation
+        return fast and violation > _POLISHED * descent.run.options.ctol
 
     def test(self, step: Step) -> Generator[None, None, Outcome | None]:
         descent, run = self._descent, self._descent.run
@@ -154,6 +166,10 @@ class _Ending:
         self._verdicts, self._share = self._verdicts + 1, self._share / 100
         if self._verdicts < 3:
             return None
+        run.outside, edge = None, descent.problem.edge
+        if edge and run.counts.nit - edge[0] <= _RECENT:
+            advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
+            return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}")
         return stalled(f"steps no longer gain, and {verdict.numbers()}", None)
 
     def _best_elsewhere(self, allowed: float) -> Sample | None:

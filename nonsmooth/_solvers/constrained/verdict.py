@@ -94,7 +94,7 @@ def judge(descent: Descent, allowed: float) -> Generator[None, None, Verdict]:
         descent.note(trial, always=True)
         if not model.bundle.kinked and length > 0:
             curvature = (decrease - gain) / length**2
-            natural = max(natural, min(curvature, descent.run.tolerance.span(centre.value)))
+            natural = max(natural, min(curvature, descent.span))
             least = min(least, error + fall * min(fall / (_FLATTEST * natural), 1.0))
         failures += least <= allowed
         if failures >= (3 if model.bundle.kinked else 1):
