@@ -30,8 +30,6 @@ _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
 _HOPELESS, _RESTORATIONS = 1e8, 8
 # A violation below this share of its tolerance is not worth another step.
 _POLISHED = 1e-3
-# A value that was not finite within so many iterations of a stall is its likely cause.
-_RECENT = 20
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
 
 
@@ -83,7 +81,7 @@ class _Ending:
         self._descent, self._prove, self._probes = descent, prove, Probes(descent)
         self._gained, self._waited, self._failed, self._verdicts = 0.0, 0, False, 0
         self._violation, self._size = math.inf, float(descent.radius.max())
-        self._share, self._before = 1.0, math.inf
+        self._share, self._before, self._progressed = 1.0, math.inf, 0
 
     def move(self, sample: Sample) -> None:
         descent = self._descent
@@ -95,7 +93,7 @@ class _Ending:
         descent, violation = self._descent, self._descent.centre.violation
         self._failed, self._waited = failed, self._waited + 1
         if self._gained > 0.3 * descent.allowed:
-            self._gained, self._waited = 0.0, 0
+            self._gained, self._waited, self._progressed = 0.0, 0, descent.run.counts.nit
         if not descent.feasible and violation < 0.7 * self._violation:
             self._violation, self._waited = violation, 0
 
@@ -167,7 +165,7 @@ class _Ending:
         if self._verdicts < 3:
             return None
         run.outside, edge = None, descent.problem.edge
-        if edge and run.counts.nit - edge[0] <= _RECENT:
+        if edge and edge[0] >= self._progressed:
             advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
             return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}")
         return stalled(f"steps no longer gain, and {verdict.numbers()}", None)

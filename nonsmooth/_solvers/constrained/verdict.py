@@ -143,7 +143,7 @@ class Probes:
         centre, merit, radius = descent.centre, descent.merit, descent.radius
         value, locality = merit(centre), descent.locality
         # So slight a force leaves the constraints and kinks that have multipliers as they are.
-        force = 1e-5 * (float(np.linalg.norm(last.widths * radius)) or 1.0)
+        force = 1e-4 * (float(np.linalg.norm(last.widths * radius)) or 1.0)
         blind = not (descent.model.weight and descent.steepest.any())
         for direction in self._directions(blind):
             length = _PROBE
@@ -171,11 +171,8 @@ class Probes:
             steps = np.array(self._steps) / radius
             steps /= np.linalg.norm(steps, axis=1)[:, None]
             _, sizes, basis = np.linalg.svd(steps, full_matrices=False)
-            basis = basis[sizes > 1e-6]
+            basis = basis[sizes > 1e-3]
             fresh = direction - (basis @ direction) @ basis
-        if np.linalg.norm(fresh) < 1e-6 and not blind:
-            yield direction / np.linalg.norm(direction)
-            return
         others = self._random.standard_normal((3 * blind, radius.size))
         for each in (fresh if np.linalg.norm(fresh) > 1e-6 else direction, *others):
             yield each / np.linalg.norm(each)
