@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._composite.atoms.kinks import Kinks
+from ..._composite.centring import Shear
 from ..._composite.form import Composite
 from ..._core.endings import unbounded
 from ..._core.result import Outcome
@@ -53,7 +54,11 @@ class CompositeProblem:
         Where an interior point came within the tolerance, and yet found no proof.
     """
 
-    def __init__(self, run: Run, form: Composite, scale: float = 0.0) -> None:
+    def __init__(
+        self, run: Run, form: Composite, scale: float = 0.0, shear: Shear | None = None
+    ) -> None:
+        """``shear`` leads from the coordinates of the run to those of the form."""
+        self._shear = shear
         self.run, self.form, self.scales = run, form, Scales(form, scale)
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
@@ -80,24 +85,31 @@ class CompositeProblem:
         limit = _OUTLYING * float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
         return limit if np.abs(offset).max() > limit else 0.0
 
+    def _outer(self, x: Vector) -> Vector:
+        return self._shear.moved(x, -1.0) if self._shear else x
+
+    @property
+    def _best(self) -> Vector:
+        return self._shear.moved(self.run.x, 1.0) if self._shear else self.run.x
+
     def record(self, x: Vector, images: Sequence[Vector] | None = None) -> None:
         """Tell the run of the nearest point within the bounds."""
         inside = self.form.clip(x)
         self.value = self.form.value(inside, images if inside is x else None)
-        self.violation = self.run.record(inside, self.value)
+        self.violation = self.run.record(self._outer(inside), self.value)
 
     def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
         run, x = self.run, self.form.clip(snapped(self.form, x, active))
-        value = self.form.value(x)
+        value, vanished = self.form.value(x), np.abs(x / self.scales.size).max() < _VANISHED
         run.record(
-            x,
+            x := self._outer(x),
             value,
             also_below=run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf,
         )
-        if run.x is not x and np.abs(x / self.scales.size).max() < _VANISHED:
-            x = self.form.clip(np.zeros(x.size))
-            run.record(x, self.form.value(x))
+        if run.x is not x and vanished:
+            origin = self.form.clip(np.zeros(x.size))
+            run.record(x := self._outer(origin), self.form.value(origin))
         return run.x is x
 
     @property
@@ -133,7 +145,7 @@ class CompositeProblem:
         sizes = [part.atom.steepness(z, cut) for part, z, cut in parts]
         widths, constant = widths_of(form, sizes, duals.weights())
         # The best point's value is the one that is judged, and x may be far out.
-        at = np.minimum(np.abs(x), np.abs(self.run.x))
+        at = np.minimum(np.abs(x), np.abs(self._best))
         terms = constant + dot(widths + form.l2 * at, at)
         near = abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms)
         # The duals of far limits are terms only until they have settled.
@@ -166,7 +178,7 @@ class CompositeProblem:
     ) -> None:
         """Tell the run what the duals of x prove, once they are feasible."""
         run = self.run
-        best = run.x if run.feasible and run.fun < math.inf else self.form.clip(x)
+        best = self._best if run.feasible and run.fun < math.inf else self.form.clip(x)
         if drowned(self.form, duals, self.scales.slope):
             return
         if (bound := absorbed(self.form, x, duals)) is not None:

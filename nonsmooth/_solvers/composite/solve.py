@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._composite.centring import centred
 from ..._composite.form import Composite
 from ..._core.endings import CERTIFIED, gap_stays
 from ..._core.run import Run, Solver, advance
@@ -28,7 +29,8 @@ _STRETCHES = (1.0, 1e6)
 
 
 def solve_composite(run: Run, form: Composite, method: str | None) -> Solver:
-    problem = CompositeProblem(run, form)
+    form, shear = centred(form)
+    problem = CompositeProblem(run, form, shear=shear)
     try:
         return (yield from _watched(problem, method))
     finally:
