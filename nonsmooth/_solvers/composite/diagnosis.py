@@ -33,6 +33,8 @@ Finding = Generator[None, None, Outcome | None]
 _INVOLVED = 1e-3
 # A direction must fall by this share of its terms, and keep to the constraints within the next.
 _FALLING, _KEPT = 1e-7, 1e-12
+# A least violation of so many times ctol is one that no size of x excuses.
+_CLEAR = 1e3
 # The most rows of a constraint that a message lists.
 _LISTED = 5
 
@@ -46,9 +48,7 @@ class Diagnosis:
 
     def __call__(self) -> Finding:
         run = self._problem.run
-        if not (run.feasible and run.fun < math.inf) and (
-            found := (yield from self._ask(_infeasible))
-        ):
+        if not self._problem.has_point and (found := (yield from self._ask(_infeasible))):
             return found
         if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
             return (yield from self._ask(_unbounded))
@@ -87,7 +87,7 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
     least = Composite(Terms.none(form.dim), form.bounds, violation.parts, form.limited, prices)
     inner = yield from _nearest_to_feasible(problem, least, settle)
     proven = inner.run.lower_bound > inner.run.tolerance.near_zero(0.0)
-    if not (proven or (run.feasible and run.fun < math.inf)):
+    if not (proven or problem.has_point):
         # A user's atom may be infinite at all those points.
         sets = Terms.none(form.dim)
         for part in form.objective.parts:
@@ -96,8 +96,12 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
         if sets.parts:
             within = Composite(sets, form.bounds, violation.parts, form.limited, prices)
             yield from _nearest_to_feasible(problem, within, settle)
-    if not proven or (run.feasible and run.fun < math.inf):
+    if not proven or problem.has_point:
         return None
+    if run.feasible:
+        if run.constraints is None or inner.run.lower_bound <= _CLEAR * run.options.ctol:
+            return None
+        problem.adopt(inner.run.x)
     problem.duals = None
     run.multipliers = run.constraints.by_constraint(*inner.multipliers())
     message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."
@@ -112,7 +116,7 @@ def _nearest_to_feasible(
     inner = CompositeProblem(_inner(problem, form, 1e-4, run.options.ctol), form)
     for _ in settle(inner):
         problem.record(inner.run.x)
-        if (run.feasible and run.fun < math.inf) or inner.run.certified:
+        if problem.has_point or inner.run.certified:
             return inner
         yield
     problem.record(inner.run.x)

@@ -25,6 +25,10 @@ from .system import NewtonSystem
 # A value is 0 when it is this share of its terms, and a larger one if the run can get no further.
 _ZERO, _NEAR_ZERO = 1e-13, 1e-11
 _SETTLED = 1e-4
+# The terms of a value of 0 at the origin count as this share of the natural value.
+_AT_ORIGIN = 1e-3
+# So many times its natural size, x has terms that can hide a violation.
+_FAR_OUT = 1e4
 # A row is an outlier if its target is this many times further out than a typical one.
 _OUTLYING = 1e3
 # Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
@@ -63,7 +67,7 @@ class CompositeProblem:
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
         self.near: Start | None = None
-        self.strayed = False
+        self.strayed, self._origin_untried = False, True
         self._proven, self._far_loss = False, 0.0
         self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
         self._natural = run.tolerance.natural = self.scales.value
@@ -97,20 +101,16 @@ class CompositeProblem:
         inside = self.form.clip(x)
         self.value = self.form.value(inside, images if inside is x else None)
         self.violation = self.run.record(self._outer(inside), self.value)
+        if self._origin_untried and np.abs(x / self.scales.size).max() < _VANISHED:
+            origin, self._origin_untried = self.form.clip(np.zeros(x.size)), False
+            self.run.record(self._outer(origin), self.form.value(origin))
 
     def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
         run, x = self.run, self.form.clip(snapped(self.form, x, active))
-        value, vanished = self.form.value(x), np.abs(x / self.scales.size).max() < _VANISHED
-        run.record(
-            x := self._outer(x),
-            value,
-            also_below=run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf,
-        )
-        if run.x is not x and vanished:
-            origin = self.form.clip(np.zeros(x.size))
-            run.record(x := self._outer(origin), self.form.value(origin))
-        return run.x is x
+        enough = run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf
+        run.record(outer := self._outer(x), self.form.value(x), also_below=enough)
+        return run.x is outer or not run.x.any()
 
     @property
     def diverged(self) -> bool:
@@ -121,6 +121,16 @@ class CompositeProblem:
         """Whether the steps have gone where only those of a problem without a solution should."""
         unproven = self.run.lower_bound == -math.inf
         return unproven and (self.strayed or self.value < -_SUSPECT * self._natural)
+
+    @property
+    def has_point(self) -> bool:
+        """Whether the best point shows the problem to be feasible."""
+        run = self.run
+        hidden = run.maxcv > 0 and np.abs(self._best / self.scales.size).max() > _FAR_OUT
+        return run.feasible and run.fun < math.inf and not hidden
+
+    def adopt(self, x: Vector) -> None:
+        self.run.adopt(self.run.evaluate(self._outer(self.form.clip(x))))
 
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
@@ -147,6 +157,8 @@ class CompositeProblem:
         # The best point's value is the one that is judged, and x may be far out.
         at = np.minimum(np.abs(x), np.abs(self._best))
         terms = constant + dot(widths + form.l2 * at, at)
+        if not (self.run.fun or self.run.x.any()):  # At the origin there are no terms.
+            terms = _AT_ORIGIN * self._natural
         near = abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms)
         # The duals of far limits are terms only until they have settled.
         error = abs(self.run.fun - lagrangian(form, duals, x, images))

@@ -32,7 +32,12 @@ def solve_composite(run: Run, form: Composite, method: str | None) -> Solver:
     form, shear = centred(form)
     problem = CompositeProblem(run, form, shear=shear)
     try:
-        return (yield from _watched(problem, method))
+        solver = _watched(problem, method)
+        while True:
+            with np.errstate(all="ignore"):  # Steps may overflow where there is no solution.
+                if outcome := advance(solver):
+                    return outcome
+            yield
     finally:
         if run.constraints and problem.duals and np.isfinite(run.fun):
             run.multipliers = run.constraints.by_constraint(*problem.multipliers())
