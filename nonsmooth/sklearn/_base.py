@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import OptimizeResult
 from typing_extensions import Self
 
@@ -22,7 +22,7 @@ from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._names import check_limit, check_solver, refuse_foreign
 from ._penalty import Penalty
-from ._rows import refuse_missing
+from ._rows import Rows, centre, refuse_missing
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -60,6 +60,8 @@ class _Predictor(BaseEstimator):  # type: ignore[misc]
     l1_ratio: float = 1.0
     warm_start: bool = False
     positive: bool = False
+    # Whether y may have several columns.
+    _matrix_y = False
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
         refuse_foreign(cls, parameters, TypeError)
@@ -107,17 +109,44 @@ class LinearModel(_Predictor):
     random_state: Any = None
     verbose: int = 0
 
-    def _read(
-        self, X: Any, y: Any, sample_weight: Any, **y_checks: bool
-    ) -> tuple[Any, Any, Vector, Penalty]:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit X of shape (n, d) to y, with one entry of y and of ``sample_weight`` for each row."""
+        rows, penalty = self._read(X, y, sample_weight), Penalty(self)
+        # The solvers of a plain linear model centre its columns themselves, and without a copy.
+        plain = self._is_plain() or not self.fit_intercept
+        centred, offsets = (rows.X, None) if plain else centre(rows.X)
+        self._shift_intercept(offsets, 1)  # For a warm start.
+        try:
+            self._fit(rows._replace(X=centred), penalty)
+        finally:
+            self._shift_intercept(offsets, -1)
+        self._finish(rows)
+        return self
+
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
+        """Set the fitted attributes."""
+        raise NotImplementedError
+
+    def _finish(self, rows: Rows) -> None:
+        """Adjust the fit on the rows as they were given."""
+
+    def _is_plain(self) -> bool:
+        return self.groups is None and self.coef_bounds is None and not self.positive
+
+    def _shift_intercept(self, offsets: Vector | None, sign: int) -> None:
+        if offsets is not None and hasattr(self, "coef_") and self.coef_.shape[-1] == offsets.size:
+            self.intercept_ = self.intercept_ + sign * (self.coef_ @ offsets)
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> Rows:
         for name in ("fit_intercept", "warm_start", "positive"):
             check_flag(name, getattr(self, name))
         for name, values in (("X", X), ("y", y)):
             refuse_missing(name, values)
         # The loss checks the values and indices of X, so this need not pass over them too.
         checks = {"accept_sparse": True, "dtype": np.float64, "ensure_all_finite": False}
+        checks |= {"y_numeric": isinstance(self, Regressor), "multi_output": self._matrix_y}
         try:
-            X, y = validate_data(self, X, y, **checks, **y_checks)
+            X, y = validate_data(self, X, y, **checks)
         except ValueError as error:
             if column := bad_column(X):
                 raise ValueError(f"X must hold real numbers: {column}") from error
@@ -127,7 +156,7 @@ class LinearModel(_Predictor):
         weights = read_weights(sample_weight, X.shape[0])
         if not weights.any():
             raise ValueError("sample_weight is zero for every row")
-        return X, y, weights, Penalty(self)
+        return Rows(X, y, weights)
 
     def _keywords(self) -> dict[str, Any]:
         """Return the keywords of `minimize` and `path` that do not depend on the data."""
@@ -173,7 +202,7 @@ class LinearModel(_Predictor):
             f"{type(self).__name__} did not converge{where} with max_iter={self.max_iter} and "
             f"tol={self.tol}. {advice}",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -185,10 +214,9 @@ class Regressor(RegressorMixin, LinearModel):  # type: ignore[misc]
         """Return the predictions: shape (n,), or a column for each row of a 2-D ``coef_``."""
         return self._scores(X)
 
-    def _keep_single(self, fit: Fit) -> Self:
+    def _keep_single(self, fit: Fit) -> None:
         self.coef_, self.intercept_ = fit.coef[0], float(fit.intercept[0])
         self.n_iter_, self.dual_gap_ = int(fit.nit[0]), float(fit.gap[0])
-        return self
 
 
 class Classifier(ClassifierMixin, LinearModel):  # type: ignore[misc]

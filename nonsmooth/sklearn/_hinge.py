@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from numpy.typing import ArrayLike, NDArray
-from typing_extensions import Self
+from numpy.typing import NDArray
 
 from .._core.checks import check_choice
 from ..objectives import BinaryHinge, MulticlassHinge, MultilabelHinge, SquaredHinge
 from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._base import Classifier, invert
+from ._penalty import Penalty
+from ._rows import Rows
 from ._targets import best_threshold, label_sets, read_classes, single_labels
 
 
@@ -85,11 +86,12 @@ class HingeClassifier(Classifier):
     class_weight: Any = None
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to labels of shape (n,) or an indicator matrix of shape (n, K)."""
+    _matrix_y = True
+
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         inverse_C = invert(self.C)
         squared = check_choice("loss", self.loss, ("hinge", "squared_hinge")) != "hinge"
-        X, y, weights, penalty = self._read(X, y, sample_weight, multi_output=True)
+        X, y, weights = rows
         multilabel = y.ndim == 2 and y.shape[1] > 1
         indicator_dtype = y.dtype.name if multilabel else None
         if multilabel and squared:
@@ -113,7 +115,6 @@ class HingeClassifier(Classifier):
         self.threshold_ = 0.0
         if multilabel:
             self.threshold_ = best_threshold(X @ fit.coef.T + fit.intercept, y, weights)
-        return self
 
     def decision_function(self, X: Any) -> Vector:
         """Return the scores less ``threshold_``: shape (n,) for two classes, otherwise (n, K)."""

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
-from typing_extensions import Self
 
 from .._api.path import path
 from .._core.checks import as_floats, check_choice, check_number
@@ -17,8 +15,8 @@ from ..objectives import Squared
 from ..protocols import Vector
 from ._base import Regressor
 from ._penalty import Penalty
-from ._rows import merge_rows
-from ._search import Fold, PathSearch, Rows, read_grid
+from ._rows import Rows, merge_rows
+from ._search import Fold, PathSearch, read_grid
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -48,10 +46,11 @@ class _GivenAlpha(_LeastSquares):
     _: KW_ONLY
     warm_start: bool = False
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to targets of shape (n,), or to each column of shape (n, T)."""
+    _matrix_y = True
+
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         alpha = check_number("alpha", self.alpha)
-        X, y, weights, penalty = self._read(X, y, sample_weight, y_numeric=True, multi_output=True)
+        X, y, weights = rows
         targets = as_floats("y", y.toarray() if sp.issparse(y) else y)
         fit = self._solve(self._losses(X, targets, weights), penalty, alpha)
         self._keep_single(fit)
@@ -59,7 +58,6 @@ class _GivenAlpha(_LeastSquares):
             self.intercept_ = fit.intercept
         if fit.nit.size > 1:
             self.coef_, self.n_iter_, self.dual_gap_ = fit.coef, fit.nit.tolist(), fit.gap
-        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -162,23 +160,21 @@ class LassoCV(_LeastSquares, PathSearch):
     eps: float = 1e-3
     precompute: Any = "auto"
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to targets of shape (n,)."""
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         alphas = read_grid("alphas", LassoCV.alphas if self.alphas is None else self.alphas)
         if not 0 < check_number("eps", self.eps) <= 1:
             raise ValueError(f"eps must be above 0 and at most 1, got {self.eps!r}")
-        X, y, weights, penalty = self._read(X, y, sample_weight, y_numeric=True)
-        rows = Rows(X, as_floats("y", y), weights)
+        rows = rows._replace(y=as_floats("y", rows.y))
         (loss,) = self._losses(*rows)
         if isinstance(alphas, int):
             term, bounds = penalty.term(loss, 1.0), penalty.bounds(loss)
             first = path(loss, term, bounds=bounds, callback=_stop).weights[0]
             alphas = first * np.geomspace(1, self.eps, alphas)
         alphas = -np.sort(-alphas)
-        errors, scores = self._cross_validate(rows, y, partial(self._judge, penalty, alphas))
+        errors, scores = self._cross_validate(rows, rows.y, partial(self._judge, penalty, alphas))
         self.alphas_, self.mse_path_, self.scores_ = alphas, errors.T, scores
         self.alpha_ = float(alphas[scores.mean(axis=0).argmax()])
-        return self._keep_single(self._solve([loss], penalty, self.alpha_))
+        self._keep_single(self._solve([loss], penalty, self.alpha_))
 
     def _judge(self, penalty: Penalty, alphas: Vector, train: Rows, test: Rows) -> Fold:
         walk = self._walk(self._losses(*train), penalty, alphas)

@@ -8,9 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import log_expit, log_softmax
-from typing_extensions import Self
 
 from .._core.checks import check_choice
 from ..objectives import Logistic, Multinomial
@@ -18,7 +16,8 @@ from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._base import Classifier, best_class, invert
 from ._penalty import Penalty
-from ._search import Fold, PathSearch, Rows, read_grid
+from ._rows import Rows
+from ._search import Fold, PathSearch, read_grid
 from ._targets import read_classes, single_labels
 
 
@@ -51,13 +50,12 @@ class _Logistic(Classifier):
             return [loss], total
         return self._each_against_the_rest(Logistic, X, codes, weights, classes.size), total
 
-    def _fit_at(self, inverse_C: float, rows: Rows, classes: Any, penalty: Penalty) -> Self:
+    def _fit_at(self, inverse_C: float, rows: Rows, classes: Any, penalty: Penalty) -> None:
         losses, total = self._losses(rows, classes, self.class_weight)
         self._keep(self._solve(losses, penalty, inverse_C / total), classes, total, inverse_C)
         self._joint = isinstance(losses[0], Multinomial)
         if self._joint:  # A shift of all intercepts changes nothing.
             self.intercept_ -= self.intercept_.mean()
-        return self
 
 
 def _log_probabilities(scores: Vector, joint: bool) -> Vector:
@@ -103,12 +101,10 @@ class SparseLogisticRegression(_Logistic):
     _: KW_ONLY
     warm_start: bool = False
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to labels of shape (n,)."""
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         inverse_C = invert(self.C)
-        X, y, weights, penalty = self._read(X, y, sample_weight)
-        codes, classes = read_classes(y)
-        return self._fit_at(inverse_C, Rows(X, codes, weights), classes, penalty)
+        codes, classes = read_classes(rows.y)
+        self._fit_at(inverse_C, rows._replace(y=codes), classes, penalty)
 
 
 @dataclass(eq=False, repr=False)
@@ -151,21 +147,19 @@ class SparseLogisticRegressionCV(_Logistic, PathSearch):
     _: KW_ONLY
     scoring: Any = "neg_log_loss"
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to labels of shape (n,)."""
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         Cs = read_grid("Cs", self.Cs)
         Cs = np.logspace(-4, 4, Cs) if isinstance(Cs, int) else Cs
         if not Cs.all():
             raise ValueError("Cs must be positive, got 0")
-        X, y, weights, penalty = self._read(X, y, sample_weight)
-        codes, classes = read_classes(y)
+        codes, classes = read_classes(rows.y)
         if classes.size < 2:
             raise ValueError("y has only one class; at least two are needed")
-        rows = Rows(X, codes, weights)
-        (scores,) = self._cross_validate(rows, y, partial(self._judge, penalty, classes, Cs))
+        labels, rows = rows.y, rows._replace(y=codes)
+        (scores,) = self._cross_validate(rows, labels, partial(self._judge, penalty, classes, Cs))
         means = scores.mean(axis=0)
         self.Cs_, self.scores_, self.C_ = Cs, scores, float(Cs[means == means.max()].min())
-        return self._fit_at(1 / self.C_, rows, classes, penalty)
+        self._fit_at(1 / self.C_, rows, classes, penalty)
 
     def _judge(
         self, penalty: Penalty, classes: Any, Cs: Vector, train: Rows, test: Rows
@@ -177,7 +171,7 @@ class SparseLogisticRegressionCV(_Logistic, PathSearch):
             only = f"only the class {classes[known].tolist()[0]!r}"
             raise ValueError(f"{lack}, and so {only}" if unseen else f"a fold of cv has {only}")
         if unseen:
-            warnings.warn(f"In choosing C, {lack}; it is tested on the others", stacklevel=2)
+            warnings.warn(f"In choosing C, {lack}; it is tested on the others", stacklevel=3)
         train, test, classes = _of_classes(train, known), _of_classes(test, known), classes[known]
         if not test.weights.any():
             return None

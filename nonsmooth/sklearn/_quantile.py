@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint
-from typing_extensions import Self
 
 from .._api.minimize import minimize
 from .._composite.design import as_array, as_matrix
 from .._core.checks import as_floats, check_number, check_vector
 from .._core.extras import needs_extra
-from .._core.tolerance import ROUNDING
 from ..objectives import Pinball, compose
 from ..protocols import Vector
 from ._base import Fit, Regressor
 from ._penalty import Penalty
-from ._rows import merge_rows
+from ._rows import Rows, merge_rows
 
 with needs_extra("sklearn"):
     from sklearn.metrics import d2_pinball_score
@@ -71,13 +71,12 @@ class QuantileRegressor(Regressor):
     l1_ratio: float = 1.0
     warm_start: bool = False
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to targets of shape (n,)."""
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         alpha, several = check_number("alpha", self.alpha), np.iterable(self.quantile)
         levels = check_vector("quantile", self.quantile).tolist() if several else [self.quantile]
         if several and not 0 < len(set(levels)) == len(levels):
             raise ValueError(f"quantile must hold distinct numbers, at least one, got {levels}")
-        X, y, weights, penalty = self._read(X, y, sample_weight, y_numeric=True)
+        X, y, weights = rows
         X, y, weights = merge_rows(X, as_floats("y", y), weights, classes=False)
         common: Any = {"sample_weight": weights, "fit_intercept": self.fit_intercept}
         losses = [Pinball(X, y, quantile=level, **common) for level in levels]
@@ -87,7 +86,6 @@ class QuantileRegressor(Regressor):
         self._keep_single(fit)
         if several:
             self.coef_, self.intercept_ = fit.coef, fit.intercept
-        return self
 
     def _untangle(
         self, fit: Fit, losses: list[Pinball], penalty: Penalty, alpha: float, order: _Order
@@ -101,7 +99,7 @@ class QuantileRegressor(Regressor):
         terms = [loss + penalty.term(loss, alpha) if alpha else loss for loss in losses]
         while order.watch_crossings(fit):
             result = minimize(
-                sum(map(compose, terms, picks)),
+                reduce(add, map(compose, terms, picks)),
                 np.column_stack([fit.coef, fit.intercept])[:, : first.dim].ravel(),
                 bounds=penalty.bounds(first, K),
                 constraints=order.constraint(picks),
@@ -111,10 +109,16 @@ class QuantileRegressor(Regressor):
             if not result.success:
                 self._warn_of_failure([result])
                 break
-        # No pinball loss grows by more than its lift.
-        lifts = order.lifts(fit) if self.fit_intercept else np.zeros(K)
-        gap = fit.gap.sum(keepdims=True) + lifts.sum()
-        return Fit(fit.coef, fit.intercept + lifts, np.array([nit]), gap)
+        return fit._replace(nit=np.array([nit]), gap=fit.gap.sum(keepdims=True))
+
+    def _is_plain(self) -> bool:
+        return super()._is_plain() and not np.iterable(self.quantile)
+
+    def _finish(self, rows: Rows) -> None:
+        if self.fit_intercept and np.size(self.intercept_) > 1:
+            lifts = _Order(rows.X, rows.weights, self.quantile).lifts(self.coef_, self.intercept_)
+            self.intercept_ += lifts
+            self.dual_gap_ += float(lifts.sum())  # No pinball loss grows by more than its lift.
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², or for a list of quantiles the mean of their ``d2_pinball_score``."""
@@ -136,17 +140,17 @@ class _Order:
     def __init__(self, X: Any, weights: Vector, levels: list[float]) -> None:
         X = as_array(as_matrix("X", X))
         self._X = X if weights.all() else X[weights > 0]
-        self._pairs = list(pairwise(np.argsort(levels)))
+        self._pairs = list(pairwise(np.argsort(np.asarray(levels))))
         self._watched = np.zeros((len(self._pairs), self._X.shape[0]), dtype=bool)
 
-    def _rises(self, fit: Fit) -> Vector:
+    def _rises(self, coef: Vector, intercept: Vector) -> Vector:
         """Return each line's lead over the one before, shape (pairs, n)."""
-        lines = (self._X @ fit.coef.T + fit.intercept).T
+        lines = (self._X @ coef.T + intercept).T
         return np.array([lines[high] - lines[low] for low, high in self._pairs])
 
     def watch_crossings(self, fit: Fit) -> bool:
         """If lines cross at a row that is not watched, watch more: those where they are closest."""
-        rises = np.where(self._watched, np.inf, self._rises(fit))
+        rises = np.where(self._watched, np.inf, self._rises(fit.coef, fit.intercept))
         if rises.min() >= 0:
             return False
         count = max(_WATCHED * (self._X.shape[1] + 1), int(self._watched[0].sum()))
@@ -161,10 +165,10 @@ class _Order:
             blocks.append(rows.tocsr()[:, : picks[low].shape[0]] @ (picks[high] - picks[low]))
         return LinearConstraint(sp.vstack(blocks), 0.0, np.inf)
 
-    def lifts(self, fit: Fit) -> Vector:
+    def lifts(self, coef: Vector, intercept: Vector) -> Vector:
         """Return what to add to the intercepts, so that lines in order within ctol are exactly."""
-        rounding = ROUNDING * (abs(self._X) @ np.abs(fit.coef.T) + np.abs(fit.intercept)).T
+        rounding = np.spacing(abs(self._X) @ np.abs(coef.T) + np.abs(intercept)).T
         lifts = np.zeros(len(rounding))
-        for rise, (low, high) in zip(self._rises(fit), self._pairs, strict=True):
+        for rise, (low, high) in zip(self._rises(coef, intercept), self._pairs, strict=True):
             lifts[high] = max(0.0, lifts[low] + np.max(rounding[low] + rounding[high] - rise))
         return lifts

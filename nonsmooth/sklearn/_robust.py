@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
-
-from numpy.typing import ArrayLike
-from typing_extensions import Self
 
 from .._core.checks import as_floats, check_choice, check_number
 from ..objectives import EpsilonInsensitive, Huber
 from ._base import Regressor
-from ._rows import merge_rows
+from ._penalty import Penalty
+from ._rows import Rows, merge_rows
 
 
 @dataclass(eq=False, repr=False)
@@ -61,15 +58,14 @@ class RobustRegressor(Regressor):
     epsilon: float = 0.1
     warm_start: bool = False
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit X of shape (n, d) to targets of shape (n,)."""
+    def _fit(self, rows: Rows, penalty: Penalty) -> None:
         alpha = check_number("alpha", self.alpha)
         huber = check_choice("loss", self.loss, ("huber", "epsilon_insensitive")) == "huber"
         width, unused = ("delta", "epsilon") if huber else ("epsilon", "delta")
         if getattr(self, unused) != getattr(RobustRegressor, unused):
-            warnings.warn(f"loss={self.loss!r} takes {width}, and ignores {unused}", stacklevel=2)
-        X, y, weights, penalty = self._read(X, y, sample_weight, y_numeric=True)
+            warnings.warn(f"loss={self.loss!r} takes {width}, and ignores {unused}", stacklevel=3)
+        X, y, weights = rows
         X, y, weights = merge_rows(X, as_floats("y", y), weights, classes=False)
         keywords = {width: getattr(self, width), "fit_intercept": self.fit_intercept}
         loss = (Huber if huber else EpsilonInsensitive)(X, y, sample_weight=weights, **keywords)
-        return self._keep_single(self._solve([loss], penalty, alpha))
+        self._keep_single(self._solve([loss], penalty, alpha))

@@ -1,19 +1,30 @@
-"""The rows of a data set: what is refused in them, and their one canonical order."""
+"""The rows of a data set: what is refused in them, their centre and their canonical order."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._composite.design import as_matrix
+from .._composite.design import as_array, as_matrix
 from ..objectives._labels import as_labels
 from ..protocols import Vector
 
 # Up to so many cells of X, sorting and merging its rows costs little beside a fit.
 _SMALL = 4096
+# A column is centred if its distance from 0 is so many times its range.
+_FAR = 1e3
+
+
+class Rows(NamedTuple):
+    X: Any
+    y: Any
+    weights: Vector
+
+    def take(self, index: Any) -> Rows:
+        return Rows(self.X[index], self.y[index], self.weights[index])
 
 
 def refuse_missing(name: str, values: Any) -> None:
@@ -45,3 +56,20 @@ def merge_rows(X: Any, y: Any, weights: Vector, *, classes: bool) -> tuple[Any, 
         keep |= ~np.isin(table[:, d], table[keep, d])
     targets = table[keep, d:].reshape(-1, *y.shape[1:]).astype(y.dtype)
     return np.ascontiguousarray(table[keep, :d]), targets, weights[keep]
+
+
+def centre(X: Any) -> tuple[Any, Vector | None]:
+    """Return X without the offsets of columns such as timestamps, and those, if there are any.
+
+    A free intercept absorbs them, and the solver is spared their cancellation.
+    """
+    X = as_array(as_matrix("X", X))
+    ends = X.min(axis=0), X.max(axis=0)
+    low, high = (end.toarray().ravel() if sp.issparse(end) else end for end in ends)
+    offsets = np.where(np.abs(low) > _FAR * (high - low), low, 0.0)
+    if not offsets.any():
+        return X, None
+    if not sp.issparse(X):
+        return X - offsets, offsets
+    # Such a column has no zero, so all its entries are stored.
+    return sp.csr_matrix((X.data - offsets[X.indices], X.indices, X.indptr), X.shape), offsets

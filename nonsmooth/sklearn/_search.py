@@ -18,21 +18,13 @@ from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._base import LinearModel
 from ._penalty import Penalty
+from ._rows import Rows
 
 with needs_extra("sklearn"):
     from sklearn.base import is_classifier
     from sklearn.metrics import check_scoring
     from sklearn.model_selection import check_cv
     from sklearn.utils.parallel import Parallel, delayed
-
-
-class Rows(NamedTuple):
-    X: Any
-    y: Any
-    weights: Vector
-
-    def take(self, index: Any) -> Rows:
-        return Rows(self.X[index], self.y[index], self.weights[index])
 
 
 class Walk(NamedTuple):

@@ -185,3 +185,21 @@ def test_bounds_and_groups_go_by_the_names_of_a_frames_columns():
         assert_allclose(model.coef_, expected, atol=1e-3)
     with pytest.raises(ValueError, match="column 'town'"):
         Lasso().fit(frame.assign(town="x"), TARGETS)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csc_matrix])
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (Lasso(0.1, groups=GROUPS, warm_start=True), TARGETS),
+        (QuantileRegressor(quantile=[0.4, 0.45, 0.5], alpha=0), TARGETS),
+        (SparseLogisticRegression(coef_bounds=(0, None)), CLASSES),
+    ],
+)
+def test_shifted_columns_change_only_the_intercept(model, y, container):
+    shifted = X + 1.7e9 * (np.arange(6) < 2)
+    plain, moved = clone(model).fit(X, y), clone(model).fit(container(shifted), y)
+    assert_allclose(moved.coef_, plain.coef_, atol=5e-3)
+    assert_allclose(moved.fit(shifted, y).predict(shifted), plain.predict(X), atol=2e-2)
+    assert moved.dual_gap_ < 1e-4
+    assert np.diff(moved.predict(shifted).reshape(40, -1)).min(initial=0) >= 0
