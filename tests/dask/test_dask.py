@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint
 
 pytest.importorskip("distributed")
 
@@ -29,12 +30,16 @@ from nonsmooth.objectives import (
     AbsAffine,
     BinaryHinge,
     EpsilonInsensitive,
+    GroupL2,
+    Huber,
     Logistic,
     MaxAffine,
     MulticlassHinge,
     MultilabelHinge,
+    Multinomial,
     Pinball,
     Squared,
+    TotalVariation,
 )
 
 N, D = 240, 5
@@ -487,3 +492,19 @@ def test_without_workers_a_run_keeps_to_maxtime_or_says_that_it_waits(monkeypatc
         monkeypatch.setattr(_placement, "warnings", SimpleNamespace(warn=add_a_worker))
         assert minimize(objective).certified
         assert len(said) == 1 and "no running worker" in said[0]
+
+
+@pytest.mark.parametrize(
+    ("loss", "y", "penalty", "keywords"),
+    [
+        (Pinball, TARGETS, TotalVariation(0.05, D), {"bounds": Bounds(-0.5, np.inf)}),
+        (BinaryHinge, SIGNS, L2(0.1), {"constraints": LinearConstraint(np.ones(D), 0, 0)}),
+        (Huber, TARGETS, L2(0.01), {"constraints": L1(1) <= 1}),
+        (Multinomial, CLASSES, GroupL2(0.1), {"bounds": Bounds(-0.3, 0.3)}),
+    ],
+)
+def test_a_loss_combines_with_local_terms_and_constraints(client, loss, y, penalty, keywords):
+    terms = distribute(loss, ROWS, y), loss(X, y)
+    result, local = (minimize(term + penalty, **keywords) for term in terms)
+    assert result.certified and local.certified and result.nit < 60
+    assert result.fun == pytest.approx(local.fun, rel=2e-6)
