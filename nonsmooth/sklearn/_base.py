@@ -22,7 +22,7 @@ from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._names import check_limit, check_solver, refuse_foreign
 from ._penalty import Penalty
-from ._rows import Rows, centre, refuse_missing
+from ._rows import Rows, refuse_missing
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -111,31 +111,12 @@ class LinearModel(_Predictor):
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit X of shape (n, d) to y, with one entry of y and of ``sample_weight`` for each row."""
-        rows, penalty = self._read(X, y, sample_weight), Penalty(self)
-        # The solvers of a plain linear model centre its columns themselves, and without a copy.
-        plain = self._is_plain() or not self.fit_intercept
-        centred, offsets = (rows.X, None) if plain else centre(rows.X)
-        self._shift_intercept(offsets, 1)  # For a warm start.
-        try:
-            self._fit(rows._replace(X=centred), penalty)
-        finally:
-            self._shift_intercept(offsets, -1)
-        self._finish(rows)
+        self._fit(self._read(X, y, sample_weight), Penalty(self))
         return self
 
     def _fit(self, rows: Rows, penalty: Penalty) -> None:
         """Set the fitted attributes."""
         raise NotImplementedError
-
-    def _finish(self, rows: Rows) -> None:
-        """Adjust the fit on the rows as they were given."""
-
-    def _is_plain(self) -> bool:
-        return self.groups is None and self.coef_bounds is None and not self.positive
-
-    def _shift_intercept(self, offsets: Vector | None, sign: int) -> None:
-        if offsets is not None and hasattr(self, "coef_") and self.coef_.shape[-1] == offsets.size:
-            self.intercept_ = self.intercept_ + sign * (self.coef_ @ offsets)
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> Rows:
         for name in ("fit_intercept", "warm_start", "positive"):

@@ -21,7 +21,7 @@ from ..objectives import Pinball, compose
 from ..protocols import Vector
 from ._base import Fit, Regressor
 from ._penalty import Penalty
-from ._rows import Rows, merge_rows
+from ._rows import Rows, centre, merge_rows
 
 with needs_extra("sklearn"):
     from sklearn.metrics import d2_pinball_score
@@ -76,24 +76,32 @@ class QuantileRegressor(Regressor):
         levels = check_vector("quantile", self.quantile).tolist() if several else [self.quantile]
         if several and not 0 < len(set(levels)) == len(levels):
             raise ValueError(f"quantile must hold distinct numbers, at least one, got {levels}")
-        X, y, weights = rows
-        X, y, weights = merge_rows(X, as_floats("y", y), weights, classes=False)
-        common: Any = {"sample_weight": weights, "fit_intercept": self.fit_intercept}
-        losses = [Pinball(X, y, quantile=level, **common) for level in levels]
-        fit = self._solve(losses, penalty, alpha)
-        if len(losses) > 1:
-            fit = self._untangle(fit, losses, penalty, alpha, _Order(X, weights, levels))
+        rows = Rows(*merge_rows(rows.X, as_floats("y", rows.y), rows.weights, classes=False))
+        fit = self._solve(self._losses(rows, levels), penalty, alpha)
+        if len(levels) > 1:
+            # In the joint problem no solver can tell which columns an intercept absorbs.
+            X, offsets = centre(rows.X) if self.fit_intercept else (rows.X, 0 * fit.coef[0])
+            fit = fit._replace(intercept=fit.intercept + fit.coef @ offsets)
+            fit = self._untangle(fit, rows._replace(X=X), levels, penalty, alpha)
+            if self.fit_intercept:
+                fit = fit._replace(intercept=fit.intercept - fit.coef @ offsets)
+                fit = _Order(rows, levels).lifted(fit)
         self._keep_single(fit)
         if several:
             self.coef_, self.intercept_ = fit.coef, fit.intercept
 
+    def _losses(self, rows: Rows, levels: list[float]) -> list[Pinball]:
+        common: Any = {"sample_weight": rows.weights, "fit_intercept": self.fit_intercept}
+        return [Pinball(rows.X, rows.y, quantile=level, **common) for level in levels]
+
     def _untangle(
-        self, fit: Fit, losses: list[Pinball], penalty: Penalty, alpha: float, order: _Order
+        self, fit: Fit, rows: Rows, levels: list[float], penalty: Penalty, alpha: float
     ) -> Fit:
         """Constrain ever more rows until the lines cross at no other.
 
         Few rows bind, and a bound on the optimum with only some constraints holds with all.
         """
+        losses, order = self._losses(rows, levels), _Order(rows, levels)
         first, K, nit = losses[0], len(losses), fit.nit.sum()
         picks = [sp.eye(first.dim, K * first.dim, k * first.dim, format="csr") for k in range(K)]
         terms = [loss + penalty.term(loss, alpha) if alpha else loss for loss in losses]
@@ -110,15 +118,6 @@ class QuantileRegressor(Regressor):
                 self._warn_of_failure([result])
                 break
         return fit._replace(nit=np.array([nit]), gap=fit.gap.sum(keepdims=True))
-
-    def _is_plain(self) -> bool:
-        return super()._is_plain() and not np.iterable(self.quantile)
-
-    def _finish(self, rows: Rows) -> None:
-        if self.fit_intercept and np.size(self.intercept_) > 1:
-            lifts = _Order(rows.X, rows.weights, self.quantile).lifts(self.coef_, self.intercept_)
-            self.intercept_ += lifts
-            self.dual_gap_ += float(lifts.sum())  # No pinball loss grows by more than its lift.
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², or for a list of quantiles the mean of their ``d2_pinball_score``."""
@@ -137,20 +136,20 @@ class QuantileRegressor(Regressor):
 class _Order:
     """The order of the lines at the rows that have weight, and where it is being enforced."""
 
-    def __init__(self, X: Any, weights: Vector, levels: list[float]) -> None:
-        X = as_array(as_matrix("X", X))
-        self._X = X if weights.all() else X[weights > 0]
-        self._pairs = list(pairwise(np.argsort(np.asarray(levels))))
+    def __init__(self, rows: Rows, levels: list[float]) -> None:
+        X = as_array(as_matrix("X", rows.X))
+        self._X = X if rows.weights.all() else X[rows.weights > 0]
+        self._pairs = list(pairwise(np.argsort(levels)))
         self._watched = np.zeros((len(self._pairs), self._X.shape[0]), dtype=bool)
 
-    def _rises(self, coef: Vector, intercept: Vector) -> Vector:
+    def _rises(self, fit: Fit) -> Vector:
         """Return each line's lead over the one before, shape (pairs, n)."""
-        lines = (self._X @ coef.T + intercept).T
+        lines = (self._X @ fit.coef.T + fit.intercept).T
         return np.array([lines[high] - lines[low] for low, high in self._pairs])
 
     def watch_crossings(self, fit: Fit) -> bool:
         """If lines cross at a row that is not watched, watch more: those where they are closest."""
-        rises = np.where(self._watched, np.inf, self._rises(fit.coef, fit.intercept))
+        rises = np.where(self._watched, np.inf, self._rises(fit))
         if rises.min() >= 0:
             return False
         count = max(_WATCHED * (self._X.shape[1] + 1), int(self._watched[0].sum()))
@@ -165,10 +164,11 @@ class _Order:
             blocks.append(rows.tocsr()[:, : picks[low].shape[0]] @ (picks[high] - picks[low]))
         return LinearConstraint(sp.vstack(blocks), 0.0, np.inf)
 
-    def lifts(self, coef: Vector, intercept: Vector) -> Vector:
-        """Return what to add to the intercepts, so that lines in order within ctol are exactly."""
-        rounding = np.spacing(abs(self._X) @ np.abs(coef.T) + np.abs(intercept)).T
+    def lifted(self, fit: Fit) -> Fit:
+        """Raise intercepts, so that lines which are in order within ctol are so exactly."""
+        rounding = np.spacing(abs(self._X) @ np.abs(fit.coef.T) + np.abs(fit.intercept)).T
         lifts = np.zeros(len(rounding))
-        for rise, (low, high) in zip(self._rises(coef, intercept), self._pairs, strict=True):
+        for rise, (low, high) in zip(self._rises(fit), self._pairs, strict=True):
             lifts[high] = max(0.0, lifts[low] + np.max(rounding[low] + rounding[high] - rise))
-        return lifts
+        # No pinball loss grows by more than its lift.
+        return fit._replace(intercept=fit.intercept + lifts, gap=fit.gap + lifts.sum())

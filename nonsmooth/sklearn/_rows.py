@@ -58,8 +58,8 @@ def merge_rows(X: Any, y: Any, weights: Vector, *, classes: bool) -> tuple[Any, 
     return np.ascontiguousarray(table[keep, :d]), targets, weights[keep]
 
 
-def centre(X: Any) -> tuple[Any, Vector | None]:
-    """Return X without the offsets of columns such as timestamps, and those, if there are any.
+def centre(X: Any) -> tuple[Any, Vector]:
+    """Return X without the offsets of columns such as timestamps, and the offsets.
 
     A free intercept absorbs them, and the solver is spared their cancellation.
     """
@@ -68,7 +68,7 @@ def centre(X: Any) -> tuple[Any, Vector | None]:
     low, high = (end.toarray().ravel() if sp.issparse(end) else end for end in ends)
     offsets = np.where(np.abs(low) > _FAR * (high - low), low, 0.0)
     if not offsets.any():
-        return X, None
+        return X, offsets
     if not sp.issparse(X):
         return X - offsets, offsets
     # Such a column has no zero, so all its entries are stored.
