@@ -49,7 +49,7 @@ _CLOSE, _SLOW = 3, 5
 _REPEATS, _SECONDS = (2, 25), 1.0
 _HERE = Path(__file__).parent
 # The loosest tolerance of each peer. It falls by the root of 10 at a time.
-_LOOSEST = {"glmnet": 1e-6, "adelie": 1e-6, "quantreg": 1.0, "LIBLINEAR": 0.1, "LARS": 1e-16}
+_LOOSEST = {"glmnet": 1e-4, "adelie": 1e-4, "quantreg": 0.09, "LIBLINEAR": 0.1, "LARS": 1e-16}
 _IN_R = ("glmnet", "quantreg")
 
 

@@ -4,28 +4,35 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._core.checks import as_floats, check_flag, check_vector
+from .._core.checks import as_floats, check_vector
+from .._core.options import parse_options
 from .._core.result import Status
+from .._core.threads import use_threads
 from .._core.tolerance import ROUNDING
+from .._solvers.composite.warm import WarmStart
 from ..objectives import as_term
 from ..objectives._term import Sum, Term
 from ..protocols import Objective, Vector
 from .bounds import parse_bounds
 from .constraints import as_list, dim_of
 from .first_weight import Family, first_weight
-from .minimize import _as_objective, _start, minimize
+from .methods import METHODS, method_name
+from .minimize import _as_objective, _start, carried, minimize
+from .smooth_path import SmoothPath
 
 # The default weights: how many, and the last one's share of the first.
 _COUNT, _LAST = 100, 1e-3
 # The tolerance of the solves that find the first weight. Their x is off by about its root.
 _CLOSE = 1e-12
+# Any other keyword is for `minimize` to judge.
+_KNOWN = {"method", "tol", "options", "bounds", "constraints", "callback"}
 
 
 class Path(Sequence[OptimizeResult]):
@@ -106,49 +113,88 @@ def path(
     (1.6667, array([0., 2.]), True)
     """
     given = None if weights is None else _check_weights(weights)
-    risk = _as_objective(loss, keywords.pop("args", ()), keywords.pop("jac", None))
-    try:
-        term = as_term(penalty)
-    except TypeError:
-        raise TypeError(f"penalty must be a term, such as L1(1), got {penalty!r}") from None
-    whole, constraints = risk + term, as_list(keywords.get("constraints"))
-    x0 = keywords.pop("x0", None)
-    x = _start(x0, whole.dim or (dim_of(constraints) if x0 is None else None))
-    whole._check_dim(x.size)
-    options, disp = keywords.pop("options", None), False
-    if isinstance(options, Mapping) and options.get("disp") is not None:
-        options, disp = {**options, "disp": False}, check_flag("option disp", options["disp"])
-
-    def solve(weight: float, start: Vector, **changes: Any) -> OptimizeResult:
-        objective = risk + weight * term if weight else risk
-        return minimize(objective, start, options=options, **{**keywords, **changes})
-
-    if given is None:
-        bounds = parse_bounds(keywords.get("bounds"), x.size)
-        family = Family(
-            risk,
-            _acting(term, whole),
-            bounds,
-            not constraints,
-            lambda weight, start: solve(weight, start, tol=_CLOSE, callback=None).x,
-        )
-        first, x = first_weight(family, x if bounds is None else np.clip(x, *bounds))
-        given = first * np.geomspace(1, _LAST, _COUNT)
-    progress = _Progress(given.size) if disp else None
-    results: dict[int, OptimizeResult] = {}
-    for index in np.argsort(-given, kind="stable").tolist():
-        result = results[index] = solve(float(given[index]), x)
-        if weights is None and not (index or constraints):
-            _prefer(result, risk + float(given[0]) * term, x)
-        x = result.x if result.status not in (Status.UNBOUNDED, Status.NONFINITE) else x
-        if progress:
-            progress.update(given[index], result)
-        if result.status == Status.CALLBACK:
-            break
+    family = _Problems(loss, penalty, keywords)
+    progress = _Progress(_COUNT if given is None else given.size) if family.disp else None
+    with use_threads(family.settings.threads):
+        x = family.start
+        if given is None:
+            first, x = family.first_weight()
+            given = first * np.geomspace(1, _LAST, _COUNT)
+        order = np.argsort(-given, kind="stable").tolist()
+        results: dict[int, OptimizeResult] = {}
+        for index, result in zip(order, family.descend(given[order], x), strict=False):
+            if weights is None and not (index or family.constraints):
+                _prefer(result, family.at(float(given[0])), x)
+            results[index] = result
+            if progress:
+                progress.update(given[index], result)
     if progress:
         progress.close()
     solved = sorted(results)
     return Path(given[solved], [results[index] for index in solved])
+
+
+def largest_weight(loss: Objective, penalty: Objective, **keywords: Any) -> float:
+    """Return the first of the weights that `path` takes by default."""
+    return _Problems(loss, penalty, keywords).first_weight()[0]
+
+
+class _Problems:
+    """The checked arguments of a path, and its problem at each weight."""
+
+    def __init__(self, loss: Any, penalty: Objective, keywords: dict[str, Any]) -> None:
+        self._loss = _as_objective(loss, keywords.pop("args", ()), keywords.pop("jac", None))
+        try:
+            term = as_term(penalty)
+        except TypeError:
+            raise TypeError(f"penalty must be a term, such as L1(1), got {penalty!r}") from None
+        whole, x0 = self._loss + term, keywords.pop("x0", None)
+        self.constraints = as_list(keywords.get("constraints"))
+        x = _start(x0, whole.dim or (dim_of(self.constraints) if x0 is None else None))
+        whole._check_dim(x.size)
+        bounds, plain = parse_bounds(keywords.get("bounds"), x.size), not self.constraints
+        self._penalty, self._memory = term, {WarmStart: WarmStart()}
+        self._family = Family(self._loss, _acting(term, whole), bounds, plain, self._solve_closely)
+        self.start = x if bounds is None else np.clip(x, *bounds)
+        name = method_name(keywords.get("method"))
+        options, tol = keywords.get("options"), keywords.get("tol")
+        self.settings = parse_options(options, tol, name, METHODS[name].options)
+        self.disp, self._keywords = self.settings.disp, keywords
+        if self.disp:
+            keywords["options"] = {**keywords["options"], "disp": False}
+        self._plain = name in ("auto", "newton") and keywords.keys() <= _KNOWN
+        self._plain &= plain and keywords.get("callback") is None
+
+    def at(self, weight: float) -> Term:
+        return self._loss + weight * self._penalty if weight else self._loss
+
+    def first_weight(self) -> tuple[float, Vector]:
+        return first_weight(self._family, self.start)
+
+    def descend(self, weights: Vector, x: Vector) -> Iterator[OptimizeResult]:
+        """Yield the result at each of these falling weights."""
+        smooth = SmoothPath.of(self._family, x, self.settings) if self._plain else None
+        for weight in weights.tolist():
+            result = smooth.solve(weight) if smooth and weight else None
+            if result is None:
+                result = self._solve(weight, smooth.x if smooth else x)
+                x = x if result.status in (Status.UNBOUNDED, Status.NONFINITE) else result.x
+                if smooth:
+                    smooth.move_to(x)
+            yield result
+            if result.status == Status.CALLBACK:
+                return
+
+    def _solve(self, weight: float, start: Vector, **changes: Any) -> OptimizeResult:
+        token = carried.set(self._memory)
+        try:
+            return minimize(self.at(weight), start, **{**self._keywords, **changes})
+        finally:
+            carried.reset(token)
+
+    def _solve_closely(self, weight: float, start: Vector) -> Vector:
+        x: Vector = self._solve(weight, start, tol=_CLOSE, callback=None).x
+        return x
 
 
 def _check_weights(weights: ArrayLike) -> Vector:

@@ -4,11 +4,9 @@ from numpy.typing import NDArray
 from ..protocols import Vector
 from .matrix import Matrix
 
-def descend_dense(
-    H: Vector, gradient: Vector, x: Vector, l1: Vector, units: Vector, target: float, sweeps: int
-) -> tuple[float, int]: ...
-
 class ColumnDescent:
+    shift: float
+    switches: int
     def __init__(
         self,
         transposed: Matrix,
@@ -24,7 +22,10 @@ class ColumnDescent:
         seed: int,
         classes: NDArray[np.intp] | None = None,
         shares: Vector | None = None,
+        centred: bool = False,
+        bounds: Vector | None = None,
     ) -> None: ...
     def descend(self, target: float, sweeps: int) -> tuple[float, int]: ...
+    def conjugate(self, target: float, most: int) -> int: ...
 
 def find_violations(gradient: Vector, x: Vector, l1: Vector, units: Vector) -> Vector: ...

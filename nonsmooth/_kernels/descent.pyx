@@ -1,8 +1,8 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Coordinate descent on a quadratic model with an L1 term, for proximal Newton steps.
 
-Both kinds update ``x`` in place until the largest violation of optimality, measured in
-``units``, is at most ``target`` or the sweeps are used up. They return it and their work.
+It updates ``x`` in place until the largest violation of optimality, measured in
+``units``, is at most ``target`` or the sweeps are used up. It returns that and its work.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .matrix cimport (Design, Matrix, Row, check_indices, column_at, prefetch_row, require,
                       row_dot, row_of)
-from .simd cimport axpy_double, sparse_weighted_add
+from .simd cimport sparse_weighted_add
 from .sweeps cimport shuffle, soft
 
 
@@ -29,27 +29,6 @@ def find_violations(const double[::1] gradient, const double[::1] x, const doubl
         else:
             out[j] = fabs(gradient[j] + copysign(l1[j], x[j])) * units[j]
     return violations
-
-
-def descend_dense(const double[:, ::1] H, double[::1] gradient, double[::1] x,
-                  const double[::1] l1, const double[::1] units, double target, int sweeps):
-    """The model has the Hessian H, and ``gradient`` at x, which is kept up to date."""
-    cdef Py_ssize_t n = x.shape[0], j, work = 0
-    require(H.shape[0] == H.shape[1] == gradient.shape[0] == l1.shape[0] == units.shape[0] == n)
-    cdef double worst = 0, moved
-    with nogil:
-        for _ in range(sweeps):
-            worst = 0
-            for j in range(n):
-                moved = soft(H[j, j] * x[j] - gradient[j], l1[j]) / H[j, j]
-                if moved != x[j]:
-                    worst = max(worst, fabs(moved - x[j]) * H[j, j] * units[j])
-                    axpy_double(moved - x[j], &H[j, 0], &gradient[0], n)
-                    x[j] = moved
-                    work += n
-            if worst <= target:
-                break
-    return worst, work
 
 
 cdef inline void _weighted_add(Row row, double c, const double* weights,
@@ -79,6 +58,8 @@ cdef inline double _weighted_dot(Row row, const double* weights, const double* v
 # As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
 # their squared moves fall to CALM of that.
 cdef double HOT = 3, CALM = 0.1
+# Conjugate gradients end once this share of the coordinates have left their face.
+cdef double CROSSINGS = 0.005
 
 
 @cython.final
@@ -89,19 +70,26 @@ cdef class ColumnDescent:
     per row of the data, and moves with ``curvature`` times that row's score.
 
     A coordinate moves by at most its own size, or by what changes the scores of its rows by about
-    ``reach``.
+    ``reach``, and stays within its ``bounds``, shape (2, n).
 
     For a softmax, each coordinate has one of ``classes``, and ``slopes``, ``curvature`` and the
     probabilities ``shares`` are flat (K, n) arrays. A score then counts less its row's mean.
+
+    If ``centred``, a free intercept follows every move at once, by `shift` in all. Its own slope,
+    the sum of ``slopes``, must be 0 to begin with.
     """
 
     cdef Matrix transposed
     cdef const Py_ssize_t[::1] chosen, classes
     cdef const double[::1] curvature, shares, ridge, linear, l1, units
     cdef double[::1] slopes, means, x, diagonal, heat, low, high
-    cdef bint coupled
+    cdef double[::1] totals
+    cdef bint coupled, centred
+    cdef double mass
+    cdef readonly double shift
     cdef Py_ssize_t[::1] order, hot
     cdef Py_ssize_t live, work
+    cdef readonly Py_ssize_t switches
     cdef unsigned long long seed
     cdef double keep, reach
 
@@ -109,7 +97,8 @@ cdef class ColumnDescent:
                  const double[::1] curvature, double[::1] slopes, double[::1] x,
                  const double[::1] ridge, const double[::1] linear, const double[::1] l1,
                  const double[::1] units, double reach, unsigned long long seed,
-                 const Py_ssize_t[::1] classes=None, const double[::1] shares=None):
+                 const Py_ssize_t[::1] classes=None, const double[::1] shares=None,
+                 bint centred=False, const double[:, ::1] bounds=None):
         cdef const Design* X = &transposed.X
         cdef Py_ssize_t n = chosen.shape[0]
         check_indices(chosen, X.n)
@@ -128,7 +117,12 @@ cdef class ColumnDescent:
         self.slopes, self.x, self.ridge, self.linear = slopes, x, ridge, linear
         self.l1, self.units, self.seed, self.live, self.keep = l1, units, seed, n, 1e300
         self.reach = reach
-        self.diagonal, self.heat, self.low, self.high = np.zeros((4, n))
+        self.diagonal, self.heat, self.low, self.high, self.totals = np.zeros((5, n))
+        self.centred, self.mass = centred, np.sum(curvature)
+        require(bounds is None or (bounds.shape[0] == 2 and bounds.shape[1] == n))
+        self.low[:], self.high[:] = -INFINITY, INFINITY
+        if bounds is not None:
+            self.low[:], self.high[:] = bounds[0], bounds[1]
         self.order, self.hot = np.arange(n, dtype=np.intp), np.empty(n + 1, dtype=np.intp)
 
     def descend(self, double target, int sweeps):
@@ -138,7 +132,7 @@ cdef class ColumnDescent:
         with nogil:
             for _ in range(sweeps):
                 shuffle(&self.order[0], self.live, &self.seed)
-                worst, squares, kept, before = 0, 0, 0, self.work
+                worst, squares, kept, before, self.switches = 0, 0, 0, self.work, 0
                 for m in range(self.live):
                     j = self.order[m]
                     if m + 1 < self.live:
@@ -167,43 +161,117 @@ cdef class ColumnDescent:
                         break
         return worst, self.work
 
+    def conjugate(self, double target, int most):
+        """Take conjugate gradient steps in the coordinates on no kink or limit. Return the work.
+
+        Those that cross one are put back on it at the end, which comes early if many do.
+        """
+        cdef Py_ssize_t n = self.x.shape[0], rows = self.slopes.shape[0], count = 0, crossed, k, j
+        cdef Py_ssize_t[::1] face = np.empty(n, dtype=np.intp)
+        cdef double[::1] r, p, Hp, y, image = np.empty(rows), means = np.empty(self.transposed.X.d)
+        r, p, Hp, y = np.zeros((4, n))
+        cdef double size = 0, before = 0, worst, shift, step
+        self.work = 0
+        with nogil:
+            for j in range(n):
+                if self.diagonal[j] and self.low[j] < self.x[j] < self.high[j]:
+                    if self.x[j] != 0 or self.l1[j] == 0:
+                        face[count], y[count] = j, self.x[j]
+                        r[count] = -(self._slope(j, &self.slopes[0], self._means(), self.shift)
+                                     + self.ridge[j] * self.x[j] + self.linear[j]
+                                     + copysign(self.l1[j], self.x[j]))
+                        count += 1
+            for _ in range(most):
+                before, size, worst, crossed = size, 0, 0, 0
+                for k in range(count):
+                    size += r[k] * r[k] / self.diagonal[face[k]]
+                    worst = max(worst, fabs(r[k]) * self.units[face[k]])
+                    crossed += y[k] != self._on_face(face[k], y[k])
+                if not worst > target or crossed > CROSSINGS * count:
+                    break
+                image[:], means[:], shift, step = 0, 0, 0, 0
+                for k in range(count):
+                    p[k] = r[k] / self.diagonal[face[k]] + (size / before * p[k] if before else 0.0)
+                    self._spread(face[k], p[k], &image[0], &means[0], &shift)
+                for k in range(count):
+                    Hp[k] = (self._slope(face[k], &image[0], &means[0], shift)
+                             + self.ridge[face[k]] * p[k])
+                    step += p[k] * Hp[k]
+                if not step > 0:
+                    break
+                for k in range(count):
+                    y[k] += size / step * p[k]
+                    r[k] -= size / step * Hp[k]
+            for k in range(count):
+                j = face[k]
+                step = self._on_face(j, y[k])
+                self._spread(j, step - self.x[j], &self.slopes[0], self._means(), &self.shift)
+                self.x[j] = step
+        return self.work
+
+    cdef inline double _on_face(self, Py_ssize_t j, double y) noexcept nogil:
+        y = 0 if self.l1[j] > 0 and y * self.x[j] < 0 else y
+        return min(max(y, self.low[j]), self.high[j])
+
+    cdef inline double* _means(self) noexcept nogil:
+        return &self.means[0] if self.coupled else NULL
+
+    cdef inline double _slope(self, Py_ssize_t j, const double* slopes, const double* means,
+                              double shift) noexcept nogil:
+        """Return a column's product with the rows' slopes."""
+        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
+        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
+        cdef double slope = row_dot(&self.transposed.X, self.chosen[j], slopes + first, 1)
+        self.work += row.size + 20
+        if self.coupled:
+            slope -= _weighted_dot(row, &self.curvature[first], means)
+            self.work += row.size
+        return slope + shift * self.totals[j]
+
+    cdef inline void _spread(self, Py_ssize_t j, double change, double* slopes, double* means,
+                             double* shift) noexcept nogil:
+        """Add what a coordinate's change does to the rows' slopes."""
+        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
+        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
+        self.work += row.size
+        _weighted_add(row, change, &self.curvature[first], slopes + first)
+        if self.centred:
+            shift[0] -= change * self.totals[j] / self.mass
+        if self.coupled:
+            _weighted_add(row, change, &self.shares[first], means)
+            self.work += row.size
+
     cdef inline double _step(self, Py_ssize_t j, double least) noexcept nogil:
         """Return the violation of coordinate j, which is negative for a zero with room to spare.
 
         Minimize over the coordinate, unless the violation is less than ``least``.
         """
-        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
-        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
-        cdef double* slopes = &self.slopes[first]
-        cdef const double* curvature = &self.curvature[first]
-        cdef double x = self.x[j], diagonal, change, violation
-        cdef double gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
-                                + self.ridge[j] * x + self.linear[j])
-        self.work += row.size + 20
-        if self.coupled:
-            gradient -= _weighted_dot(row, curvature, &self.means[0])
-            self.work += row.size
+        cdef double x = self.x[j], gradient, diagonal, change, moved, violation
+        if self.centred and self.diagonal[j] == 0:
+            self._measure(j)
+        gradient = (self._slope(j, &self.slopes[0], self._means(), self.shift)
+                    + self.ridge[j] * x + self.linear[j])
         if x == 0 and fabs(gradient) <= self.l1[j]:
             return (fabs(gradient) - self.l1[j]) * self.units[j]
         if self.diagonal[j] == 0:
-            self._measure(j, row, first)
+            self._measure(j)
         diagonal = self.diagonal[j]
         change = soft(diagonal * x - gradient, self.l1[j]) / diagonal
-        change = min(max(change, self.low[j]), self.high[j]) - x
+        moved = min(max(change, self.low[j]), self.high[j])
+        change = moved - x
         violation = fabs(change) * diagonal * self.units[j]
-        if violation < least and x + change != 0:
+        if not change or (violation < least and moved != 0):
             return violation
-        self.x[j] = x + change
-        self.work += row.size
-        _weighted_add(row, change, curvature, slopes)
-        if self.coupled:
-            _weighted_add(row, change, &self.shares[first], &self.means[0])
-            self.work += row.size
+        self.x[j] = moved
+        self.switches += not x * moved > 0
+        self._spread(j, change, &self.slopes[0], self._means(), &self.shift)
         return violation
 
-    cdef void _measure(self, Py_ssize_t j, Row row, Py_ssize_t first) noexcept nogil:
+    cdef void _measure(self, Py_ssize_t j) noexcept nogil:
         """Find the curvature and the range of a coordinate that has not moved yet."""
-        cdef double diagonal = self.ridge[j], squares = 0, square, radius = INFINITY
+        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
+        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
+        cdef double diagonal = self.ridge[j], squares = 0, total = 0, square, radius = INFINITY
         cdef Py_ssize_t i, cell, count = 0
         for i in range(row.size):
             square = row.values[i] * row.values[i]
@@ -211,8 +279,12 @@ cdef class ColumnDescent:
             diagonal += (square * self.curvature[cell]
                          * (1 - self.shares[cell] if self.coupled else 1.0))
             squares += square
+            total += row.values[i] * self.curvature[cell]
             count += square > 0
         if count:
             radius = max(self.reach * sqrt(count / squares), fabs(self.x[j]))
-        self.diagonal[j] = diagonal
-        self.low[j], self.high[j] = self.x[j] - radius, self.x[j] + radius
+        if self.centred:
+            diagonal = max(diagonal - total * total / self.mass, 1e-13 * diagonal)
+        self.diagonal[j], self.totals[j] = max(diagonal, 1e-200), total
+        self.low[j] = max(self.low[j], self.x[j] - radius)
+        self.high[j] = min(self.high[j], self.x[j] + radius)

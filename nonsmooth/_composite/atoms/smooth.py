@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..._core.tolerance import ROUNDING
-from ..._kernels.logistic import logistic_derivatives
+from ..._kernels.logistic import binary_entropy, logistic_derivatives
 from ..._kernels.matrix import Matrix
 from ..._kernels.vectors import dot
 from ...protocols import Pieces, Vector
@@ -71,6 +71,10 @@ class SmoothLoss(ABC):
     ) -> None:
         matrix.add_transposed(choice, out, previous)
 
+    def feasible(self, duals: Vector, slopes: Vector) -> Vector:
+        """Return feasible duals near these, given some ``slopes`` of the loss, which are."""
+        return slopes
+
     @abstractmethod
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         """Return the loss, and each row's first and second derivative."""
@@ -84,16 +88,14 @@ class SmoothLoss(ABC):
 
 class LogisticLoss(SmoothLoss):
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
-        # numpy has the exponential and logarithm on wide vector units; the C library has not.
-        small = np.copysign(z, -1.0)
-        np.exp(small, out=small)  # Never overflows.
-        value, slopes, curvature = logistic_derivatives(z, self.y, self.weight, small)
-        return value + dot(self.weight, np.log1p(small, out=small)), slopes, curvature
+        return logistic_derivatives(z, self.y, self.weight)
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
-        # The entropy is continuous at 0 and 1, so staying a rounding error inside is harmless.
-        share = np.clip(self.usage(duals) * scales, 1e-100, 1 - 2**-53)
-        return -dot(self.weight, share * np.log(share) + (1 - share) * np.log1p(-share))
+        return binary_entropy(self.usage(duals) * scales, self.weight)
+
+    def feasible(self, duals: Vector, slopes: Vector) -> Vector:
+        inside: Vector = np.minimum(np.maximum(-self.y * duals[:, 0], 0.0), self.weight) * -self.y
+        return inside[:, None]
 
     def usage(self, duals: Vector) -> Vector:
         share: Vector = np.abs(duals[:, 0]) / np.maximum(self.weight, TINY)
@@ -261,6 +263,9 @@ class PoissonLoss(SmoothLoss):
         means = np.exp(z, out=np.zeros(z.size), where=self.weight > 0)
         value = dot(self.weight, means - self.y * z)
         return value, self.weight * (means - self.y), self.weight * means
+
+    def feasible(self, duals: Vector, slopes: Vector) -> Vector:
+        return np.maximum(duals, (-self.weight * self.y)[:, None])
 
     def least(self) -> float:
         """Return the loss where every mean equals its count, rounded down."""

@@ -14,7 +14,7 @@ from .problem import LinearProblem
 
 _BACKTRACKS = 40
 # Near the end the value is flat up to this share, but the proof still needs the step.
-_FLAT = 1e-14
+FLAT = 1e-14
 # Trial steps shrink ever faster, up to this factor at a time, and end at the shortest.
 _MOST_SHRINKING, _SHORTEST = 1e-10, 1e-150
 # A step is near the minimum if this share of the slope is left, or a longer one by this is beyond.
@@ -42,7 +42,7 @@ def backtrack(
         y = move(x, p, step)
         new = ray.at(step, y)
         problem.record(y, new.sums.value)
-        limit = value + DECREASE * step * promised + _FLAT * abs(value)
+        limit = value + DECREASE * step * promised + FLAT * abs(value)
         if new.sums.smoothed + stage.value(y) <= limit:
             return y, new
         step = _near_minimum(slope, promised) if step == 1 and promised < 0 else step / 2

@@ -6,24 +6,31 @@ Yuan, Ho and Lin, "An improved GLMNET for L1-regularized logistic regression" (J
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
+from ..._composite.dual_form import LinearDualForm
+from ..._composite.model import LinearModel
 from ..._core.endings import gap_stays
 from ..._core.regularizer import Regularizer
 from ..._core.result import Outcome
 from ..._core.run import Run, Solver
 from ..._core.stall import Stall
-from ..._kernels.descent import descend_dense, find_violations
-from ..._kernels.select import first_root
-from ..._kernels.vectors import dot, move
+from ..._kernels.descent import find_violations
+from ..._kernels.quadratic import DenseModel
+from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .backtracking import backtrack
-from .newton_system import DENSE_CAP, cholesky, newton_direction
+from .newton_system import DENSE_CAP, newton_direction
 from .problem import LinearProblem
+from .quadratics import REACH
+from .restated import offer
 from .softmax_system import SoftmaxSystem
+from .warm import dual_form
+from .working_set import WorkingSet, penalty_table, suits
 
 # A model is minimized until its worst violation is this share of the present one. On a dense
 # Hessian more digits cost almost nothing.
@@ -37,13 +44,6 @@ _UPDATE_SAVING = 4
 _SWEEPS, _MOST_SWEEPS = 5, 1000
 # Keeps the model strictly convex, relative to the columns' squares.
 _DAMPING = 1e-12
-# A rare column whose rows all lie on a flat part of the loss would overshoot by far, above all
-# from the optimum of a stronger penalty. So a column moves its scores by about this at most, over
-# which the logistic loss keeps its curvature within a factor of e.
-_REACH = 1.0
-_MOST_ROUNDS = 50
-# In more coordinates than this, rounds end once one raises the model's gain by less than a factor.
-_COSTLY_ROUND, _ENOUGH = 250, 1.01
 # Steps without any gain, before the duals are balanced on the support and before a stall.
 _SUPPORT_PROOF, _PATIENCE = 2, 20
 # Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
@@ -54,6 +54,58 @@ _WEAK, _STAGE = 1e4, 0.1
 
 
 def proximal_newton(problem: LinearProblem) -> Solver:
+    if problem.regularizer.has_l1 and isinstance(form := problem.form, LinearModel) and suits(form):
+        yield from _on_working_set(problem, form)
+    return (yield from _on_all_columns(problem))
+
+
+def _on_working_set(problem: LinearProblem, form: LinearModel) -> Iterator[None]:
+    """It ends only if it can get no further, or cannot prove what it has found."""
+    run = problem.run
+    run.spend()
+    run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
+    solver = WorkingSet(form, run.x, problem.free, run.options.seed)
+    if _weakness(problem, solver.fit.look()) > _WEAK:
+        return
+    penalties = penalty_table(problem.l1, problem.l2, None)
+    for value, bound in solver.solve(penalties, lambda _: problem.tolerance, run.spend):
+        x = solver.fit.whole()
+        run.record(x, form.factor * value)
+        run.prove(form.factor * bound)
+        if value - bound <= problem.tolerance:
+            g = solver.fit.look() + problem.regularizer.argsup(x, x)
+            offer(run, x, form.factor * value, form.factor * g)
+        yield
+
+
+def within_bounds(run: Run) -> Iterator[None]:
+    """Take such steps if bounds limit only penalized coordinates. Another method must follow."""
+    form, (l2, l1, _) = dual_form(run), run.split
+    if run.bounds is None or not (isinstance(form, LinearDualForm) and suits(form) and l1.any()):
+        return
+    free = (l1 == 0) & (l2 == 0)
+    if run.constraints or np.isfinite(np.array(run.bounds)[:, free]).any():
+        return
+    run.begin("newton")
+    restatement = form.restated(free)
+    problem = LinearProblem(run, restatement.form)
+    problem.inform(run.tolerance, form.factor * form.risk(np.zeros(run.dim)))
+    solver = WorkingSet(restatement.form, restatement.inner(run.x), problem.free, run.options.seed)
+    penalties = penalty_table(problem.l1, problem.l2, run.bounds)
+    for value, bound in solver.solve(penalties, lambda _: problem.tolerance, run.spend):
+        run.record(restatement.outer(solver.fit.whole()), form.factor * value)
+        run.prove(form.factor * bound)
+        yield
+
+
+def _weakness(problem: LinearProblem, gradient: Vector) -> float:
+    """Return the largest slope over its L1 weight, if there are more such weights than rows."""
+    weighted = np.flatnonzero(problem.l1)
+    wide = problem.sizes.n < weighted.size
+    return float(np.max(np.abs(gradient[weighted]) / problem.l1[weighted])) if wide else 0.0
+
+
+def _on_all_columns(problem: LinearProblem) -> Solver:
     run, x = problem.run, problem.run.x
     run.spend()
     point = problem.form.point(x)
@@ -124,9 +176,8 @@ class _Continuation:
         self._l1, self._factor, self._holding = problem.l1, 1.0, False
         self._final = problem.regularizer
         self._weighted = np.flatnonzero(problem.l1)
-        if problem.sizes.n < self._weighted.size:
-            excess = float(np.max(np.abs(gradient[self._weighted]) / self._l1[self._weighted]))
-            self._factor = excess * _STAGE if excess > _WEAK else 1.0
+        if (excess := _weakness(problem, gradient)) > _WEAK:
+            self._factor = excess * _STAGE
 
     def stage(self, g: Vector, x: Vector) -> Regularizer:
         """Return the present stage's regularizer, or the next one's if x is about right."""
@@ -194,7 +245,7 @@ class _Models:
         W = self._working_set(x, violations)
         columns, p = point.columns(W), np.zeros_like(x)
         y, ridge, l1, units = x[W], (problem.l2 + damping)[W], l1[W], self.units[W]
-        reach = math.inf if problem.form.piecewise else _REACH
+        reach = math.inf if problem.form.piecewise else REACH
         pair = min(columns.entries / W.size / 2, problem.sizes.n / BLAS_SPEEDUP)
         dense_work = W.size**2 * (pair + W.size / BLAS_SPEEDUP) if W.size <= DENSE_CAP else math.inf
         seed = problem.run.options.seed
@@ -247,27 +298,7 @@ def _solve_dense(
     units: Vector,
     target: float,
 ) -> Vector:
-    """Sweeps find the signs; a Newton step within them then does what sweeps crawl at."""
-    H = np.tril(lower, -1)
-    H += H.T
-    np.fill_diagonal(H, np.abs(lower.diagonal()) + ridge)
-    start, first, gained = x, g, 0.0
-    x, g = x.copy(), g.copy()
-    for _ in range(_MOST_ROUNDS):
-        run.spend(0)
-        worst, _ = descend_dense(H, g, x, l1, units, target, 10 + min(x.size // 10, 10))
-        before = gained
-        gained = dot(first + g, start - x) / 2 + dot(l1, np.abs(start) - np.abs(x))
-        if not worst > target or (x.size > _COSTLY_ROUND and gained < _ENOUGH * before):
-            break
-        S = np.flatnonzero((x != 0) | (l1 == 0))
-        slopes = g[S] + l1[S] * np.sign(x[S])
-        p = np.zeros_like(x)
-        p[S] = -cholesky(H[np.ix_(S, S)], 1e-9 * H.diagonal()[S])(slopes)
-        Hp = H @ p
-        crossing = np.flatnonzero(x * p < 0)
-        steps, jumps = -x[crossing] / p[crossing], 2 * np.abs(l1 * p)[crossing]
-        step = first_root(0.0, dot(slopes, p[S]), dot(p, Hp), steps, jumps)
-        if math.isfinite(step):
-            x, g = move(x, p, step), g + step * Hp
-    return x
+    model = DenseModel(False)
+    model.extend(0, np.ascontiguousarray(lower))
+    penalties = penalty_table(l1, ridge, None)
+    return model.minimize(x, g - ridge * x, penalties, units, target, lambda: run.spend(0))[0]

@@ -12,8 +12,9 @@ import numpy as np
 from ..._composite.contract import DualForm, Restatement
 from ..._core.endings import CERTIFIED
 from ..._core.result import Outcome
-from ..._core.run import InnerRun, Run, Solver, advance
-from ...protocols import Vector
+from ..._core.run import InnerRun, Point, Run, Solver, advance
+from ..._core.tolerance import ROUNDING
+from ...protocols import Objective, Vector
 from .problem import FAR_START, LinearProblem
 
 # Restatements that are tried. Each moves the origin, or relaxes the clipping.
@@ -30,7 +31,7 @@ class _RestatedRun(InnerRun):
         options = replace(outer.options, tol=outer.options.tol * (1.0 if plain else _SHARE))
         super().__init__(outer, outer.objective, restatement.inner(outer.x), options)
         self.split, self._restatement = outer.split, restatement
-        self._natural, self._plain = natural, plain
+        self._natural, self.plain = natural, plain
         self._offset = restatement.form.factor * restatement.constant
         self._defers = restatement.clipped or outer.bounds is not None
         self.problem = LinearProblem(self, restatement.form, clipped=restatement.clipped)
@@ -41,7 +42,7 @@ class _RestatedRun(InnerRun):
     @property
     def drifted(self) -> bool:
         """Whether only the drift of cached scores can have kept the outer gap open."""
-        return self._plain and self.certified
+        return self.plain and self.certified
 
     def conclude(self, outcome: Outcome) -> bool:
         """Give the outer run what had to wait for the end, and tell whether it is done."""
@@ -75,6 +76,29 @@ class _RestatedRun(InnerRun):
     @property
     def certified(self) -> bool:
         return self._closed()
+
+
+class _Known:
+    """An oracle whose value and subgradient a solver has found afresh. The rest is found on demand."""
+
+    error = 0.0
+
+    def __init__(self, objective: Objective, x: Vector, value: float, g: Vector) -> None:
+        self._objective, self._x, self.value, self._g = objective, x, value, g
+
+    def subgradient(self) -> Vector:
+        return self._g.copy()
+
+    def argsup(self, p: Vector) -> Vector:
+        return self._objective.at(self._x).argsup(p)
+
+
+def offer(run: Run, x: Vector, value: float, subgradient: Vector) -> None:
+    """Hand over a recorded point in such a way that the result needs no more passes over the data."""
+    plain = isinstance(run, _RestatedRun) and run.plain and run.outer.bounds is None
+    if plain and value <= run.fun + ROUNDING * abs(run.fun):
+        outer = run.outer
+        outer.adopt(Point(outer, x, _Known(outer.objective, x, value, subgradient)))
 
 
 def solve_restated(

@@ -20,8 +20,6 @@ from .problem import LinearProblem
 _FORCING, _MOST, _FEWEST = 0.05, 1000, 20
 # The cost of a product's calls, in multiplications.
 _CALLS = 100_000
-# The preconditioner is the diagonal with this share of its mean added, in units of the columns.
-_LEVELLING = float(__import__("os").environ.get("LV", 0))
 
 
 class SoftmaxSystem:
@@ -63,7 +61,7 @@ class SoftmaxSystem:
 
         p, residual, direction = np.zeros_like(b), b.copy(), precondition(b)
         size = first = dot(residual, direction)
-        for it in range(int(min(self._affordable, _MOST))):
+        for _ in range(int(min(self._affordable, _MOST))):
             self._problem.run.spend(0)
             image = point.hessian_product(direction) + ridge * direction
             curvature = dot(direction, image)
@@ -74,7 +72,6 @@ class SoftmaxSystem:
             scaled = precondition(residual)
             size, before = dot(residual, scaled), size
             if size <= _FORCING**2 * first:
-                print("cg", it, self._affordable) if __import__("os").environ.get("V") else 0
                 return p, True
             direction = scaled + size / before * direction
         return p, False

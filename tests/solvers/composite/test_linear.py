@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from nonsmooth import Status, minimize
-from nonsmooth._solvers.composite import newton, newton_system
+from nonsmooth._solvers.composite import newton, newton_system, quadratics
 from nonsmooth._solvers.composite import problem as linear_problem
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, MultilabelHinge
 from tests.reference import HINGES, SMOOTH, Model, random_model
@@ -61,6 +61,7 @@ def test_sdca_on_many_classes_and_labels():
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("name", SMOOTH)
 def test_proximal_newton_on_columns_and_on_the_hessian(monkeypatch, many_blocks, name, whole, form):
+    monkeypatch.setattr(newton, "suits", lambda form: False)
     monkeypatch.setattr(newton, "_CHEAP_HESSIAN", np.inf if whole else 0)
     model = thinned(name, 3, 60, 150).but(l1=1e-2)
     result = assert_certified(model, form)
@@ -136,13 +137,13 @@ def test_alm_from_a_near_start_saves_steps_and_survives_a_far_one():
 
 def test_rare_columns_do_not_overshoot_from_a_warm_start(monkeypatch):
     """Each rare column has a row of each class, both far out on the negative side at the start."""
-    monkeypatch.setattr(newton, "DENSE_CAP", 0)
+    monkeypatch.setattr(quadratics, "DENSE_CAP", 0)
     depths = np.repeat(np.linspace(3, 15, 30), 2)
     rare = sp.kron(sp.eye(30), np.ones((2, 1)))
     X = sp.bmat([[-depths[:, None], rare], [np.ones((300, 1)), None]], format="csr")
     objective = Logistic(X, np.append(np.arange(60) % 2, np.ones(300))) + L1(1e-3)
     held = minimize(objective, np.eye(31)[0])
-    monkeypatch.setattr(newton, "_REACH", np.inf)
+    monkeypatch.setattr(quadratics, "REACH", np.inf)
     free = minimize(objective, np.eye(31)[0])
     assert held.certified and free.lower_bound <= held.fun
     assert held.nfev == held.nit + 1 and free.nfev > free.nit + 3  # Only whole steps, or not.

@@ -1,0 +1,139 @@
+"""Some columns of a local design matrix, in blocks of rows that threads share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.threads import parallel_map
+from .._kernels.gram import transpose
+from .._kernels.matrix import Matrix
+from .._kernels.working import add_both_transposed, add_gram_rows, column_counts, take_columns
+from ..protocols import Vector
+from .shards import LocalShards
+
+Indices = NDArray[np.intp]
+_Part = tuple[Matrix, slice]
+
+# The entries from which the lengths of columns are estimated.
+_SAMPLED = 100_000
+# Dense numbers that are multiplied in the time of one sparse one.
+_DENSE_SPEEDUP = 3
+
+
+def _scores(part: _Part, x: Vector) -> Vector:
+    return part[0].product(x, 1)
+
+
+def _add_gradient(part: _Part, out: Vector, slopes: Vector) -> None:
+    part[0].add_transposed(slopes[part[1]], out)
+
+
+def _add_gradients(part: _Part, out: Vector, first: Vector, second: Vector) -> None:
+    add_both_transposed(part[0], first[part[1]], second[part[1]], out)
+
+
+def _add_gram(part: _Part, out: Vector, weights: Vector, chosen: Indices, blas: bool) -> None:
+    add_gram_rows(part[0], weights[part[1]], chosen, out.reshape(-1, chosen.size), blas)
+
+
+def _take(part: _Part, columns: Indices) -> Matrix:
+    return take_columns(part[0], columns)
+
+
+class Restricted:
+    """The ``columns`` of a matrix, which rise. An intercept's is always among them, and the last.
+
+    Attributes
+    ----------
+    work, entry_work
+        The cost of a product, and of each of its entries, in sparse multiplications.
+    """
+
+    def __init__(self, blocks: Sequence[Matrix], columns: Indices) -> None:
+        ends = list(accumulate(block.n for block in blocks))
+        self._parts = [(b, slice(end - b.n, end)) for b, end in zip(blocks, ends, strict=True)]
+        self._shards, self.columns, self.n = LocalShards(self._parts), columns, ends[-1]
+        self.sparse, self._stored = blocks[0].indices is not None, blocks[0].d
+        self._entries = sum(block.entries for block in blocks)
+        self.entry_work = 1.0 if self.sparse else 1 / _DENSE_SPEEDUP
+        self.work = self._entries * self.entry_work + 2 * self.n
+
+    def scores(self, x: Vector) -> Vector:
+        """Return shape (n, 1)."""
+        if len(self._parts) == 1:
+            return _scores(self._parts[0], x)
+        return np.concatenate(self._shards.ask(_scores, x, work=self._entries))
+
+    def gradient(self, slopes: Vector) -> Vector:
+        if len(self._parts) > 1:
+            size = self.columns.size
+            return self._shards.total(_add_gradient, size, slopes, work=self._entries)[0]
+        out = np.zeros(self.columns.size)
+        self._parts[0][0].add_transposed(slopes, out)
+        return out
+
+    def gradients(self, first: Vector, second: Vector) -> tuple[Vector, Vector]:
+        """Return those of two sets of slopes."""
+        if not self.sparse or self._parts[0][0].centre is not None:
+            return self.gradient(first), self.gradient(second)
+        size = 2 * self.columns.size
+        both, _ = self._shards.total(_add_gradients, size, first, second, work=self._entries)
+        return both[::2].copy(), both[1::2].copy()
+
+    def gram_rows(
+        self, weights: Vector, chosen: Indices, count: int, blas: bool, work: float
+    ) -> Vector:
+        """Return the last ``count`` rows of the Gram matrix of ``chosen``, up to its diagonal."""
+        size = count * chosen.size
+        flat, _ = self._shards.total(_add_gram, size, weights, chosen, blas, work=work)
+        return flat.reshape(count, chosen.size)
+
+    def holds(self, columns: Indices) -> bool:
+        places = np.minimum(np.searchsorted(self.columns, columns), self.columns.size - 1)
+        return bool((self.columns[places] == columns).all())
+
+    def completed(self, chosen: Indices) -> Indices:
+        """Return the distinct ones in order, with the intercept."""
+        kept = np.zeros(self.columns.size, dtype=bool)
+        kept[chosen] = kept[self._stored :] = True
+        return np.flatnonzero(kept)
+
+    def take(self, chosen: Indices) -> Restricted:
+        stored = chosen[chosen < self._stored]
+        work = self._entries if self.sparse else self.n * chosen.size
+        return Restricted(self._shards.ask(_take, stored, work=work), self.columns[chosen])
+
+    def work_of(self, chosen: Indices) -> float:
+        """Return about the cost of a product with these columns."""
+        if not self.sparse:
+            return self.n * chosen.size * self.entry_work
+        return float(self._lengths[chosen].sum()) + chosen.size
+
+    @cached_property
+    def _lengths(self) -> Vector:
+        stride = self._entries // _SAMPLED + 1
+        lengths: Vector = stride * sum(column_counts(part[0], stride) for part in self._parts)
+        return lengths
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether `transposed` has nothing costly left to do."""
+        return not self.sparse or "_transposed" in vars(self)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return transpose([part[0] for part in self._parts], parallel_map)
+
+    def transposed(self, chosen: Indices) -> tuple[Matrix, Indices]:
+        """Return a matrix with the ``chosen`` columns, which rise, among its rows, and where."""
+        if self.sparse:
+            return self._transposed, chosen
+        values, stored = np.ones((chosen.size, self.n)), chosen[chosen < self._stored]
+        for matrix, rows in self._parts:
+            values[: stored.size, rows] = take_columns(matrix, stored).values.T
+        return Matrix(values), np.arange(chosen.size, dtype=np.intp)

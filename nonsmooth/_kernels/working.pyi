@@ -1,0 +1,23 @@
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocols import Vector
+from .matrix import Matrix
+
+_Indices: TypeAlias = NDArray[np.intp]
+
+def survey(g: Vector, x: Vector, penalties: Vector) -> tuple[float, float, float, float]: ...
+def pressing(
+    g: Vector, x: Vector, penalties: Vector, least: float
+) -> tuple[_Indices, Vector, int]: ...
+def foresee(
+    slopes: Vector, curvature: Vector, z: Vector, moved: Vector, found: Vector, bends: Vector
+) -> tuple[Vector, float]: ...
+def add_both_transposed(matrix: Matrix, a: Vector, b: Vector, out: Vector) -> None: ...
+def take_columns(matrix: Matrix, columns: _Indices) -> Matrix: ...
+def column_counts(matrix: Matrix, stride: int) -> Vector: ...
+def add_gram_rows(
+    matrix: Matrix, weights: Vector, columns: _Indices, out: Vector, blas: bool
+) -> None: ...

@@ -1,0 +1,133 @@
+"""A point of a smooth linear model on a working set, and the bound that its duals prove.
+
+The loss's own slopes are duals whose gap is of the first order in the error of x. Those that a
+step's quadratic model foresees meet the conditions of optimality as exactly as the model was
+solved, however old its Hessian, and their gap is of the second order. That saves half the steps.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._composite.blocks import Trial
+from ..._composite.model import LinearModel
+from ..._composite.restricted import Indices, Restricted
+from ..._kernels.working import foresee, survey
+from ...protocols import Vector
+from .backtracking import FLAT
+
+# A sum of slopes this small beside its terms is 0, and a bound gives up this share of its terms.
+_CANCELLED, _ROUNDING = 1e-14, 2e-14
+# Newton steps in the intercept alone.
+_INTERCEPT_STEPS = 6
+
+
+class Fit:
+    """``x`` and ``g`` are in the columns ``rows``, outside which x is 0.
+
+    If ``centred``, the last coordinate is a free intercept.
+    """
+
+    def __init__(self, form: LinearModel, x: Vector, free: Indices) -> None:
+        matrix, self.loss = form.whole
+        blocks = form.layout.blocks.ask(lambda block: block.matrix, work=0)
+        self.all = self.rows = Restricted(blocks, np.arange(x.size, dtype=np.intp))
+        self.centred = bool(matrix.intercept and free.size and free[-1] == matrix.d)
+        self.provable = free.size == self.centred
+        z = self.all.scores(x) if x.any() else np.zeros((matrix.n, 1))
+        self.move(x.copy(), z, self.at(z))
+
+    @property
+    def quadratic(self) -> bool:
+        return self.trial.curvature is self.loss.weight
+
+    def whole(self) -> Vector:
+        """Return x in all coordinates."""
+        x = np.zeros(self.all.columns.size)
+        x[self.rows.columns] = self.x
+        return x
+
+    def at(self, z: Vector) -> Trial:
+        trial: Trial = self.loss.trial(z, z, 1.0)
+        return trial
+
+    def move(self, x: Vector, z: Vector, trial: Trial, curvature: Vector | None = None) -> float:
+        """Go to x. Given the ``curvature`` of the step's model, return the gap of its duals."""
+        self._duals, gap = trial.slopes, math.inf if curvature is None else 0.0
+        if curvature is not None and not self.quadratic:
+            step = self.trial.slopes, curvature, self._z, z, trial.slopes, trial.curvature
+            self._duals, gap = foresee(*step)
+        self.x: Vector = x
+        self._z: Vector = z
+        self.trial: Trial = trial
+        self._g: Vector | None = None
+        self._seen: tuple[Vector, Vector] | None = None
+        return gap
+
+    def restrict(self, rows: Restricted) -> None:
+        self.x, self._g, self.rows = self.whole()[rows.columns], self.look()[rows.columns], rows
+
+    @property
+    def g(self) -> Vector:
+        if self._g is None:
+            self._g = self.rows.gradient(self.trial.slopes)
+        return self._g
+
+    def trust_slopes(self) -> None:
+        """Take the loss's own slopes for the duals."""
+        self._duals = self.trial.slopes
+
+    def look(self) -> Vector:
+        """Make the duals feasible, and return the loss's gradient in all coordinates."""
+        if self._seen is None:
+            if self._duals is not self.trial.slopes:
+                self._duals = self.loss.feasible(self._duals, self.trial.slopes)
+            elif self.centred:
+                self._fit_intercept()
+            self._duals = _balanced(self._duals) if self.centred else self._duals
+            if self._duals is self.trial.slopes:
+                g = self.g if self.rows is self.all else self.all.gradient(self._duals)
+                self._seen = g, g
+            else:
+                self._seen = self.all.gradients(self.trial.slopes, self._duals)
+            self._g = self._seen[0][self.rows.columns]
+        return self._seen[0]
+
+    def bound(self, x: Vector, penalties: Vector) -> float:
+        """Return what the duals prove after a `look`. The arguments are in all coordinates."""
+        assert self._seen is not None
+        if not self.provable or (self.centred and _excess(self._duals)):
+            return -math.inf
+        v = self._seen[1]
+        _, _, scale, conjugate = survey(v, x, penalties)
+        value: float = self.loss.dual_value(self._duals, scale)
+        unbalanced = 2 * abs(float(v[-1] * x[-1])) if self.centred else 0.0
+        bound = value - conjugate - _ROUNDING * (abs(value) + abs(conjugate)) - unbalanced
+        return bound if bound < math.inf else -math.inf
+
+    def _fit_intercept(self) -> None:
+        for _ in range(_INTERCEPT_STEPS):
+            _, slopes, curvature, value, *_ = self.trial
+            if not ((total := _excess(slopes)) and (bend := float(curvature.sum())) > 0):
+                return
+            z, x = self._z - total / bend, self.x.copy()
+            if not (trial := self.at(z)).value <= value + FLAT * abs(value):
+                return
+            x[-1] -= total / bend
+            self.move(x, z, trial)
+
+
+def _excess(duals: Vector) -> float:
+    total = float(duals.sum())
+    return 0.0 if abs(total) <= _CANCELLED * float(np.abs(duals).sum()) else total
+
+
+def _balanced(duals: Vector) -> Vector:
+    """Shrink the heavier sign until the sum is 0. Dual sets are convex and hold 0."""
+    if not math.isfinite(total := _excess(duals)) or not total:
+        return duals
+    heavy = np.maximum(duals, 0.0) if total > 0 else np.minimum(duals, 0.0)
+    balanced: Vector = duals - min(total / float(heavy.sum()), 1.0) * heavy
+    return balanced

@@ -1,0 +1,208 @@
+"""Proximal Newton steps on a copy of the few columns that matter, for one score a row.
+
+All columns are looked at only to choose the working set and to prove the answer, as in Johnson and
+Guestrin (ICML 2015). On a path, the strong rule of Tibshirani and others (JRSS B 74, 2012) foresees
+which zeros will move. Penalties are a table of four rows: L1 and L2 weights, and the two bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._composite.model import LinearModel
+from ..._composite.restricted import Indices
+from ..._core.stall import Stall
+from ..._kernels.penalty import penalty
+from ..._kernels.vectors import dot
+from ..._kernels.working import pressing, survey
+from ...protocols import Vector
+from ..linesearch.wolfe import DECREASE
+from .backtracking import FLAT
+from .fit import Fit
+from .quadratics import Quadratics, Request
+
+# A model takes in at least so many zeros, or this share of those that want to move. A working set
+# has room for this multiple of them.
+_FEWEST_NEW, _ADMITTED, _AHEAD = 100, 0.3, 2
+# Columns that hold more than this share of the entries are not worth a copy.
+_WORTH_COPYING = 0.7
+# The support has settled when the zeros that want to move are at most this share of it.
+_SETTLED = 0.05
+# A working set that leaves violations out is solved until its own are this share of those.
+_INCOMPLETE = 1.0
+# Steps aim at this share of the tolerance, and at no violation below rounding.
+_MARGIN, _FINEST = 0.5, 1e-13
+# Steps without any gain before giving up, and trials of a line search.
+_PATIENCE, _BACKTRACKS = 4, 12
+
+Spend = Callable[[int], object]
+
+
+class Progress(NamedTuple):
+    """The objective's value and a proven bound, which is ``-inf`` between looks at all columns."""
+
+    value: float
+    bound: float
+
+
+def suits(form: LinearModel) -> bool:
+    return form.smooth and form.local and form.sizes.K == 1 and not form.bends
+
+
+def penalty_table(l1: Vector, l2: Vector, bounds: tuple[Vector, Vector] | None) -> Vector:
+    table = np.empty((4, l1.size))
+    table[0], table[1], (table[2], table[3]) = l1, l2, bounds or (-math.inf, math.inf)
+    return table
+
+
+class WorkingSet:
+    """Moves its ``fit`` to the optimum of some penalties, and from there to that of the next."""
+
+    def __init__(self, form: LinearModel, x: Vector, free: Indices, seed: int) -> None:
+        """``free`` are the coordinates that no penalty or bound acts on."""
+        self.fit = Fit(form, x, free)
+        self._quadratics = Quadratics(self.fit, seed)
+
+    def solve(
+        self,
+        penalties: Vector,
+        tolerance: Callable[[float], float],
+        spend: Spend,
+        foreseen: float = 1.0,
+    ) -> Iterator[Progress]:
+        """Step until the caller is content or nothing gains. ``tolerance(value)`` is its gap.
+
+        Zeros whose slopes are the share ``foreseen`` of their weights are expected to move.
+        """
+        fit, stall, margin, first = self.fit, Stall(), _MARGIN, True
+        while True:
+            g, x = fit.look(), fit.whole()
+            own = penalties.take(fit.rows.columns, axis=1)
+            value = fit.trial.value + _cost(fit.x, own)
+            bound = fit.bound(x, penalties) if foreseen == 1 else -math.inf
+            yield Progress(value, bound)
+
+            if foreseen == 1:
+                worst, gap = _errors(g, x, penalties, value)
+                if stall.update(worst, value - bound, value=value, notable=tolerance(value)):
+                    margin /= 10
+                ended = gap <= tolerance(value) and not (first or fit.provable)
+                if ended or stall.waited >= _PATIENCE or not gap < math.inf:
+                    return
+            rows, enough = fit.rows, _INCOMPLETE * self._choose(g, x, penalties, foreseen)
+            own = own if fit.rows is rows else penalties.take(fit.rows.columns, axis=1)
+            yield from self._steps(own, value, margin * tolerance(value), enough, foreseen, spend)
+            first, foreseen = False, 1.0
+
+    def _choose(self, g: Vector, x: Vector, penalties: Vector, foreseen: float) -> float:
+        """Renew the working set if it lacks a zero that wants to move. Return the worst left out."""
+        fit, rows = self.fit, self.fit.rows
+        wanted, shares, used = pressing(g, x, penalties, foreseen)
+        if rows is not fit.all and rows.holds(wanted):
+            return 0.0
+        if rows is fit.all and rows.sparse and rows.is_transposed:
+            return 0.0
+        size, left_out = used + _AHEAD * max(self._room(used, wanted.size), _FEWEST_NEW), 0.0
+        if wanted.size < size:
+            wanted, shares, _ = pressing(g, x, penalties, foreseen / 4)
+        if wanted.size > size:
+            order = np.argpartition(shares, -size - 1)
+            wanted, left_out = wanted[order[-size:]], max(shares[order[-size - 1]] - 1, 0.0)
+        chosen = rows.columns[self._quadratics.members]
+        chosen = fit.all.completed(np.concatenate([wanted, chosen]))
+        copied = 0 < fit.all.work_of(chosen) < _WORTH_COPYING * fit.all.work
+        fit.restrict(fit.all.take(chosen) if copied else fit.all)
+        self._quadratics.moved_from(rows)
+        return left_out if copied else 0.0
+
+    def _room(self, used: int, wanted: int) -> int:
+        """Return how many zeros to admit. A solution has no more nonzeros than there are rows."""
+        n = self.fit.rows.n
+        return max(used, min(n, _FEWEST_NEW), int(min(_ADMITTED * (wanted - used), n / 10)))
+
+    def _steps(
+        self,
+        penalties: Vector,
+        value: float,
+        aim: float,
+        enough: float,
+        foreseen: float,
+        spend: Spend,
+    ) -> Iterator[Progress]:
+        """Solve on the working set, to the gap ``aim`` or the violation ``enough``."""
+        fit, l1, stall = self.fit, penalties[0], Stall()
+        units = 1 / np.where(l1 > 0, l1, l1.max(initial=0.0) or 1.0)
+        expected = math.inf  # The gap that the next model will leave if it is solved exactly.
+        while True:
+            worst, gap = _errors(fit.g, fit.x, penalties, value)
+            waited = stall.update(worst, value=value, notable=aim)
+            if stall.steps > 1:
+                if gap <= aim:
+                    fit.trust_slopes()
+                if gap <= aim or worst < enough or waited >= _PATIENCE:
+                    return
+                yield Progress(value, -math.inf)
+            chosen, complete, settled = self._movers(penalties, foreseen)
+            last = settled and (fit.quadratic or expected <= aim)
+            needed = max(_allowed(penalties, chosen, aim, value, value - fit.trial.value), _FINEST)
+            request = Request(penalties, units, chosen, worst, needed, last, foreseen)
+            y, curvature, solved = self._quadratics.minimize(request, lambda: spend(0))
+            before, (value, error) = value, self._search(y, curvature, penalties, value, spend)
+            if value == math.inf or (complete and solved and error <= aim and foreseen < 1):
+                return
+            if last and solved and error <= aim:
+                return
+            expected = error * min(error / max(before - value, 1e-300), 1.0) if error else 0.0
+            foreseen = 1.0
+
+    def _movers(self, penalties: Vector, foreseen: float) -> tuple[Indices, bool, bool]:
+        """Return the coordinates in use and the zeros that most want to move.
+
+        Tell whether those are all, and whether they are few or merely foreseen.
+        """
+        chosen, shares, used = pressing(self.fit.g, self.fit.x, penalties, foreseen)
+        size = used + self._room(used, chosen.size)
+        if chosen.size <= size:
+            return chosen, True, foreseen < 1 or chosen.size - used <= _SETTLED * used + 1
+        return np.sort(chosen[np.argpartition(shares, -size)[-size:]]), False, False
+
+    def _search(
+        self, y: Vector, curvature: Vector | None, penalties: Vector, value: float, spend: Spend
+    ) -> tuple[float, float]:
+        """Move towards y by Armijo's rule. Return the value and the duals' gap, or infinities."""
+        fit, step, cost = self.fit, 1.0, _cost(y, penalties)
+        x, p = fit.x, y - fit.x
+        promised = min(dot(fit.g, p) + cost - (value - fit.trial.value), 0.0)
+        for attempt in range(_BACKTRACKS):
+            spend(1)
+            z = fit.rows.scores(y)
+            trial = fit.at(z)
+            if trial.value + cost <= value + DECREASE * step * promised + FLAT * abs(value):
+                return trial.value + cost, fit.move(y, z, trial, curvature)
+            step /= 2 ** (attempt + 1)  # An exponential can overshoot by many orders.
+            y, curvature = np.clip(x + step * p, penalties[2], penalties[3]), None
+            cost = _cost(y, penalties)
+        return math.inf, math.inf
+
+
+def _cost(x: Vector, penalties: Vector) -> float:
+    return penalty(x, penalties[1], penalties[0])
+
+
+def _errors(g: Vector, x: Vector, penalties: Vector, value: float) -> tuple[float, float]:
+    """Return the worst violation, and about the gap with the loss's slopes as duals."""
+    worst, gap, scale, _ = survey(g, x, penalties)
+    return worst, gap + (1 - scale) ** 2 * abs(value)
+
+
+def _allowed(penalties: Vector, chosen: Indices, aim: float, value: float, cost: float) -> float:
+    """Return the violation, over the L1 weights, that adds about ``aim`` to the gap."""
+    if penalties[1, chosen[:1]].all() and (l2 := penalties[1, chosen[:-1]]).all() and l2.size:
+        l1 = penalties[0, chosen[:-1]]
+        if squares := dot(l1, l1 / l2):
+            return math.sqrt(aim / squares)
+    return aim / (2 * max(cost, abs(value) / 10) or 1.0)
