@@ -6,11 +6,12 @@ from ._api.path import Path, path
 from ._api.scipy_method import _ScipyMethod, scipy_method
 from ._core.result import History, Phase, Status
 from .objectives import Term
-from .protocols import Line, LineSearch, Objective, Piecewise, SubdifferentialOracle
+from .protocols import Atom, Line, LineSearch, Objective, Piecewise, SubdifferentialOracle
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Atom",
     "History",
     "Line",
     "LineSearch",
