@@ -1,8 +1,8 @@
 """What a user's own term costs beside a like shipped one, and many small terms beside one.
 
 Each pair states one problem twice, and both sides must end certified. Times include building the
-terms, and are the least of up to five runs. The exit status is 1 if an own term costs more than 3
-times the shipped one.
+terms, and are the least of up to five runs. The exit status is 1 if the first of a pair costs more
+than 3 times the second.
 """
 
 from __future__ import annotations

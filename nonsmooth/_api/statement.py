@@ -44,7 +44,7 @@ from ..protocols import Vector
 def has_form(term: Any) -> bool:
     """Tell whether the term is made of atoms alone."""
     if isinstance(term, Sum):
-        return all(has_form(part) for _, part in term.parts)
+        return all(map(has_form, term._acting))
     if isinstance(term, Composed):
         return has_form(term.term)
     return _add.dispatch(type(term)) is not _add.dispatch(object)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
@@ -14,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._composite.contract import DualForm
+from .._composite.oracle import Layout
+from .._composite.stacking import kind_of, stacked
 from .._core.checks import check_count, check_vector
 from .._core.threads import call_user
 from ..protocols import Atom, Objective, Split, Splittable, SubdifferentialOracle, Vector
@@ -30,6 +33,8 @@ Mask = NDArray[np.bool_]
 _NUMBERS_PER_PART = 12
 # The repr of a longer sum shows only its ends.
 _MOST_SHOWN = 8
+# So many small losses of one kind are stacked.
+_CROWD = 8
 
 
 class Term(Stored, ABC):
@@ -166,19 +171,30 @@ class Sum(Term):
         return parts
 
     @cached_property
+    def _gathered(self) -> list[tuple[float, Term]]:
+        """The parts, with each crowd of small like losses as one loss."""
+        if len(self.parts) < _CROWD:
+            return self.parts
+        kinds: dict[Hashable, list[tuple[float, Term]]] = defaultdict(list)
+        for index, part in enumerate(self.parts):
+            kinds[_stacking_kind(part[1]) or index].append(part)
+        crowds = ([_stack(alike)] if len(alike) >= _CROWD else alike for alike in kinds.values())
+        return [part for crowd in crowds for part in crowd]
+
+    @cached_property
     def _weights(self) -> list[float]:
-        return [weight for weight, _ in self.parts]
+        return [weight for weight, _ in self._gathered]
 
     @cached_property
     def _acting(self) -> list[Term]:
         mask = self.unpenalized
         if mask is None or not mask.any():
-            return [term for _, term in self.parts]
-        return [term._sparing(mask) for _, term in self.parts]
+            return [term for _, term in self._gathered]
+        return [term._sparing(mask) for _, term in self._gathered]
 
     @property
     def _shipped(self) -> bool:
-        return all(term._shipped for _, term in self.parts)
+        return all(term._shipped for _, term in self._gathered)
 
     @property
     def _least_dim(self) -> int:
@@ -191,8 +207,8 @@ class Sum(Term):
         return SumOracle(self._weights, self._acting, [term._at(x) for term in self._acting])
 
     def _dual_form(self, factor: float = 1.0) -> DualForm | None:
-        weight, term = self.parts[0]
-        return None if len(self.parts) > 1 else term._dual_form(factor * weight)
+        weight, term = self._gathered[0]
+        return None if len(self._gathered) > 1 else term._dual_form(factor * weight)
 
     def split(self, dim: int) -> Split:
         l2, l1 = np.zeros(dim), np.zeros(dim)
@@ -228,6 +244,20 @@ class Sum(Term):
         if len(parts) <= _MOST_SHOWN:
             return show(parts)
         return f"{show(parts[:3])} + ... {len(parts) - 5} more terms ... + {show(parts[-2:])}"
+
+
+def _stacking_kind(term: Term) -> Hashable:
+    """A user's subclass may have changed the function, and is left as it is."""
+    layout = getattr(term, "_layout", None)
+    ours = isinstance(layout, Layout) and type(term).__module__ == __package__
+    return kind_of(layout) if ours and layout else None
+
+
+def _stack(parts: Sequence[tuple[float, Any]]) -> tuple[float, Term]:
+    total, whole = sum(weight for weight, _ in parts), object.__new__(type(parts[0][1]))
+    layout = stacked([term._layout for _, term in parts], [weight / total for weight, _ in parts])
+    vars(whole).update(vars(parts[0][1]), _layout=layout, _given=None)
+    return total, whole
 
 
 class _Foreign(Term):

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 from nonsmooth import Status, minimize
 from nonsmooth._composite import rows
@@ -13,13 +13,16 @@ from nonsmooth.objectives import (
     L1,
     L2,
     AbsAffine,
+    BinaryHinge,
     GroupL2,
     Huber,
     Linear,
+    Logistic,
     NuclearNorm,
     Pinball,
     Quadratic,
     Squared,
+    SquaredHinge,
     SumLargest,
     TotalVariation,
     compose,
@@ -146,13 +149,16 @@ def test_timestamps_and_scaled_rows_change_nothing(loss, factor):
     assert wild.fun / factor == pytest.approx(tame.fun, rel=2e-6)
 
 
-def test_many_terms_take_the_steps_of_one():
+@pytest.mark.parametrize("loss", [Pinball, Huber, Squared, BinaryHinge, SquaredHinge, Logistic])
+def test_many_terms_are_solved_as_one(loss):
     rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(300, 5)), rng.normal(size=300)
-    one = minimize(AbsAffine(A, b) + L2(0.1), method="ipm")
-    many = minimize(sum(AbsAffine(A[[i]], b[[i]]) for i in range(300)) + L2(0.1))
-    assert_proven(many, many.fun, one.x)
-    assert many.nit <= one.nit + 1 and many.fun == pytest.approx(one.fun, rel=1e-6)
+    X, y, weights = rng.normal(size=(30, 2, 3)), np.array([-1, 1]), rng.random(30)
+    whole = loss(np.vstack(X), np.tile(y, 30), sample_weight=weights.repeat(2), fit_intercept=True)
+    one = minimize(weights.sum() * whole + L1(0.1))
+    pairs = (weights[i] * loss(X[i], y, fit_intercept=True) for i in range(30))
+    many = minimize(sum(pairs) + L1(0.1))
+    assert many.certified and many.fun == pytest.approx(one.fun, rel=1e-6)
+    assert many.phases[0].method == one.phases[0].method
 
 
 def test_an_operator_too_large_to_write_out_is_solved_by_its_products(monkeypatch):
@@ -160,7 +166,7 @@ def test_an_operator_too_large_to_write_out_is_solved_by_its_products(monkeypatc
     A, y = rng.normal(size=(30, 12)), rng.normal(size=30)
     expected = minimize(compose(L2(1.0), A, -y) + TotalVariation(2.0, 12))
     monkeypatch.setattr(rows, "_WRITTEN_OUT", 0)
-    operator: LinearOperator = aslinearoperator(A)
+    operator = aslinearoperator(A)
     result = minimize(compose(L2(1.0), operator, -y) + TotalVariation(2.0, 12))
     assert result.certified and result.phases[0].method == "alm"
     assert result.fun == pytest.approx(expected.fun, rel=2e-6)

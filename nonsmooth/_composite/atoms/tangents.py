@@ -27,33 +27,40 @@ class _RowTangent(Cut):
 
     def __init__(self, z: Vector, value: float, slopes: Vector, curvatures: Vector) -> None:
         super().__init__(slopes, value, z)
-        self._curvatures, self.curvature = curvatures, lambda: Diagonal(curvatures)
+        self.curvatures, self.curvature = curvatures, lambda: Diagonal(curvatures)
 
     def widths(self) -> Vector:
         """Slopes may be the differences of numbers as large as their change over a unit."""
-        return np.abs(self.slopes) + NOISE * self._curvatures * np.abs(self.anchor)
+        return np.abs(self.slopes) + NOISE * self.curvatures * np.abs(self.anchor)
 
 
 class Separable(Atom):
     """A sum of smooth functions of one row each."""
 
     smooth = True
+    # The last tangent. A step asks for the value at its z several times.
+    _last: _RowTangent | None = None
 
     @abstractmethod
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         """Return the value, and each row's first and second derivative."""
 
-    def value(self, z: Vector) -> float:
+    def _value(self, z: Vector) -> float:
         return self._derivatives(z)[0]
 
+    def value(self, z: Vector) -> float:
+        return self._last.height if self._last and self._last.anchor is z else self._value(z)
+
     def scale(self, z: Vector) -> Scale:
-        value, slopes, curvatures = self._derivatives(z)
-        total, slopes = float(curvatures.sum()), np.abs(slopes)
+        cut = self.smoothed(z, None, z)
+        value, total, slopes = cut.height, float(cut.curvatures.sum()), np.abs(cut.slopes)
         gain = float(slopes.sum()) ** 2 / total if total > 0 else math.inf
         return Scale(slopes, min(gain, abs(value) + dot(slopes, np.abs(z))))
 
-    def smoothed(self, z: Vector, centre: Cut | None, sigma: Vector) -> Cut:
-        return _RowTangent(z, *self._derivatives(z))
+    def smoothed(self, z: Vector, centre: Cut | None, sigma: Vector) -> _RowTangent:
+        if not (self._last and self._last.anchor is z):
+            self._last = _RowTangent(z, *self._derivatives(z))
+        return self._last
 
     def corrected(self, cut: Cut, dz: Vector, slopes: Vector) -> Cut:
         assert cut.anchor is not None

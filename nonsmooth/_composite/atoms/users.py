@@ -51,12 +51,12 @@ class UsersLoss(Separable):
     def __init__(self, user: Guarded, factor: float) -> None:
         self._user, self._factor, self.least = user, factor, factor * user.least
 
-    def value(self, z: Vector) -> float:
+    def _value(self, z: Vector) -> float:
         return self._factor * self._user.value(z)
 
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         slopes, curvatures = self._user.derivatives(z)
-        return self.value(z), self._factor * slopes, self._factor * curvatures
+        return self._value(z), self._factor * slopes, self._factor * curvatures
 
 
 class UsersProx(Atom):
