@@ -166,10 +166,12 @@ class Block(NamedTuple):
         matrix = self.matrix
         work = (matrix.entries + 4 * matrix.n) * math.sqrt(self.loss.K)
         count = min(2 ** int(math.log2(max(work / _BLOCK_WORK, 1)) / 2), _MAX_BLOCKS)
-        cuts = np.arange(count + 1) * matrix.n // count
+        cuts = np.arange(count + 1, dtype=np.intp) * matrix.n // count
         if matrix.indices is not None and count > 1:
-            before = matrix.starts - matrix.starts[0] + 4 * np.arange(matrix.n + 1)
-            cuts = np.searchsorted(before, np.arange(count + 1) * before[-1] // count)
+            before = matrix.starts - matrix.starts[0] + 4 * np.arange(matrix.n + 1, dtype=np.intp)
+            cuts = np.searchsorted(
+                before, np.arange(count + 1, dtype=np.intp) * before[-1] // count
+            )
         return list(pairwise(cuts.tolist()))
 
     def slice(self, start: int, stop: int) -> Block:

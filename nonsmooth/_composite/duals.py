@@ -153,7 +153,7 @@ class _SoftmaxDuals(BlockDuals):
         # Each piece pays for a whole matrix of moments, so it may be as large as that.
         step = max(max(_CHUNK, out.size) // (loss.K if only_intercept else matrix.width), 1)
         for start in range(0, matrix.n, step):
-            rows = np.arange(start, min(start + step, matrix.n))
+            rows = np.arange(start, min(start + step, matrix.n), dtype=np.intp)
             dense = (
                 np.ones((rows.size, 1)) if only_intercept else dense_rows(matrix, rows)[:, distinct]
             )

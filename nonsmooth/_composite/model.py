@@ -92,7 +92,10 @@ class LinearModel:
             return rows.centred(matrix.centre)
         if matrix.entries < _NEARLY_DENSE * matrix.n * matrix.d:
             return matrix
-        return Matrix(dense_rows(matrix, np.arange(matrix.n), False), intercept=matrix.intercept)
+        return Matrix(
+            dense_rows(matrix, np.arange(matrix.n, dtype=np.intp), False),
+            intercept=matrix.intercept,
+        )
 
     @cached_property
     def row_squares(self) -> Vector:
@@ -126,7 +129,7 @@ class LinearModel:
         if matrix.centre is not None:
             values -= matrix.centre[np.minimum(columns, matrix.d - 1), None]
         values[columns == matrix.d] = 1
-        return Matrix(values), np.arange(columns.size)
+        return Matrix(values), np.arange(columns.size, dtype=np.intp)
 
     def risk(self, x: Vector) -> float:
         return LinearOracle.at(self.layout, x).value

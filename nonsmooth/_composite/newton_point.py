@@ -126,7 +126,9 @@ class BlockTrial:
         if isinstance(curvature, Factors):
             return curvature
         rows = np.flatnonzero(curvature)
-        return Factors(rows.size, np.arange(rows.size), rows, np.sqrt(curvature[rows]))
+        return Factors(
+            rows.size, np.arange(rows.size, dtype=np.intp), rows, np.sqrt(curvature[rows])
+        )
 
     def add_diagonal(self, out: Vector) -> None:
         if isinstance(self.trial.curvature, SoftmaxCurvature):
