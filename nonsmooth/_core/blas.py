@@ -43,10 +43,11 @@ class BlasLimit:
             lowered = self._holders.setdefault(get_ident(), {})
             for library in self._libraries:
                 if (count := library.get_num_threads() or 1) > 1:
-                    if any(library in other for other in self._holders.values()):
-                        self._per_thread.add(library)
+                    second = any(library in other for other in self._holders.values())
                     lowered[library] = count
-                    library.set_num_threads(1)
+                    _set_count(library, 1)
+                    if second and library.get_num_threads() == 1:
+                        self._per_thread.add(library)
 
     def release(self, thread: int | None = None) -> None:
         with self._lock:
@@ -54,13 +55,20 @@ class BlasLimit:
                 if self._holders and library not in self._per_thread:
                     next(iter(self._holders.values()))[library] = count
                 else:
-                    library.set_num_threads(count)
+                    _set_count(library, count)
 
     def after_fork(self) -> None:
         """Of the parent's threads only the one that forked is left."""
         self._lock = RLock()
         for thread in self._holders.keys() - {get_ident()}:
             self.release(thread)
+
+
+def _set_count(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From 3.8 on, threadpoolctl would ignore all other threads for as long as this one lives.
+    if let_go := getattr(library, "clear_controlling_thread", None):
+        let_go()
 
 
 def _loaded_libraries() -> list[Any]:

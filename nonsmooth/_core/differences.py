@@ -20,6 +20,7 @@ from .._kernels.vectors import dot
 from ..protocols import Vector
 from .meter import Meter
 from .noise import noise_along
+from .threads import call_user
 
 # The usual spacing changes the value by this share of its scale, within the factor _LATITUDE. It is
 # measured again when the scale has changed by that factor.
@@ -70,6 +71,9 @@ class Differences:
 
     def subgradient(self, x: Vector, value: float) -> tuple[Vector, float]:
         """Return a subgradient at or near ``x``, and its linearization error at ``x``."""
+        return call_user(self._estimate, x, value)  # One change of BLAS's threads for all calls.
+
+    def _estimate(self, x: Vector, value: float) -> tuple[Vector, float]:
         if not math.isfinite(value):
             return np.full(x.size, np.nan), 0.0
         self._report(0.0)

@@ -34,6 +34,24 @@ cdef int MANY = 100
 
 cdef enum:
     OUTSIDE, INSIDE, BARRED
+    SHORTLIST = 24  # With many in the support, so many cuts are priced again before all are.
+
+
+cdef struct Shortlist:
+    Py_ssize_t size
+    Py_ssize_t cuts[SHORTLIST]
+    double scores[SHORTLIST]  # Rising.
+
+
+cdef inline void enlist(Shortlist* listed, Py_ssize_t cut, double score) noexcept nogil:
+    cdef Py_ssize_t i = min(listed.size, SHORTLIST - 1)
+    if listed.size == SHORTLIST and not score < listed.scores[i]:
+        return
+    listed.size = i + 1
+    while i and score < listed.scores[i - 1]:
+        listed.cuts[i], listed.scores[i] = listed.cuts[i - 1], listed.scores[i - 1]
+        i -= 1
+    listed.cuts[i], listed.scores[i] = cut, score
 
 
 cdef inline void rotate(double* a, double* b, double c, double s, Py_ssize_t n) noexcept nogil:
@@ -54,7 +72,7 @@ cdef class Factor:
     cdef double[:, ::1] work
     cdef Py_ssize_t[::1] support
     cdef unsigned char[::1] state
-    cdef Py_ssize_t size
+    cdef Py_ssize_t size, admitted
     cdef double shift
     cdef bint careful
     cdef readonly Py_ssize_t capacity
@@ -98,6 +116,9 @@ cdef class Factor:
         for i in range(self.size):
             axpy_double(alpha[self.support[i]], &self.Q[self.support[i], 0], out, alpha.shape[0])
         return width
+
+    cdef bint has_products(self) noexcept nogil:
+        return True
 
     cdef void rotated(self, Py_ssize_t row, double cosine, double sine) noexcept nogil:
         pass
@@ -221,8 +242,9 @@ cdef class Factor:
         cdef double level, width, reach, height, noise, score, best
         cdef int corrections = 0
         cdef bint settled
+        cdef Shortlist listed
         self.start(alpha)
-        self.careful = False
+        self.careful, self.admitted = False, 0
         for steps in range(STEPS_PER_CUT * (k + 10)):
             width = height = 0
             for j in range(k):
@@ -233,7 +255,7 @@ cdef class Factor:
                 height += alpha[j] * fabs(c[j])
             reach = self.price(alpha, excess, width)
             level = dot_double(&alpha[0], excess, k)
-            entering, best, settled = -1, 0, True
+            entering, best, settled, listed.size = -1, 0, True, 0
             for j in range(k):
                 excess[j] -= level
                 noise = 2 * DBL_EPSILON * ((norms[j] + width) * reach + fabs(c[j]) + height)
@@ -243,6 +265,8 @@ cdef class Factor:
                     score = excess[j] / (norms[j] + width) if norms[j] + width else -INFINITY
                     if score < best:
                         entering, best = j, score
+                    if self.size >= MANY:
+                        enlist(&listed, j, score)
             # The support's own problem is solved, closely if nothing is left to let in.
             if settled or corrections >= (REFINEMENTS if entering < 0 or self.careful else 1):
                 if entering < 0:
@@ -261,7 +285,38 @@ cdef class Factor:
                 if before < MANY or self.careful:
                     corrections = 0
                     break
+            if listed.size and self.has_products() and corrections == 1 and not self.careful:
+                self.admit(&listed, c, alpha, width)
         return steps
+
+    cdef void admit(self, const Shortlist* listed, const double[::1] c, double[::1] alpha,
+                    double width) noexcept nogil:
+        """Let in more of the listed cuts, while they price well. The support's problem is solved."""
+        cdef Py_ssize_t i, j, entering, before, k = alpha.shape[0]
+        cdef double* excess = &self.work[2, 0]
+        cdef double level, best, score
+        for _ in range(listed.size):
+            j = self.support[0]
+            level = c[j] + dot_double(&self.Q[j, 0], &alpha[0], k)
+            entering, best = -1, listed.scores[listed.size - 1] / 2
+            for i in range(listed.size):
+                j = listed.cuts[i]
+                if self.state[j] == OUTSIDE:
+                    excess[j] = c[j] + dot_double(&self.Q[j, 0], &alpha[0], k) - level
+                    score = excess[j] / (self.norms[j] + width)
+                    if score < best:
+                        entering, best = j, score
+            if entering < 0 or self.careful:
+                return
+            for i in range(self.size):
+                excess[self.support[i]] = 0
+            self.fit_shift(self.norms[entering] ** 2)
+            self.append(entering)
+            before, self.admitted = 0, self.admitted + 1
+            while self.size != before:
+                before = self.size
+                if not self.step(alpha, excess):
+                    return
 
 
 cdef class Basis(Factor):
@@ -315,6 +370,9 @@ cdef class Basis(Factor):
             out[j] += dot_double(&self.G[j, 0], &self.scratch[0], self.dim)
         return sqrt(dot_double(u, u, self.dim)) + RIDGE * width
 
+    cdef bint has_products(self) noexcept nogil:
+        return False
+
     cdef void rotated(self, Py_ssize_t row, double cosine, double sine) noexcept nogil:
         rotate(&self.U[row, 0], &self.U[row + 1, 0], cosine, sine, self.dim + 1)
 
@@ -330,7 +388,8 @@ def solve_simplex_qp(
     """Minimize ``alpha @ Q @ alpha / 2 + c @ alpha`` over the simplex, in place and warm.
 
     Q is symmetric positive semidefinite, with contiguous rows. Whatever the numbers, alpha
-    ends on the simplex, with exact zeros off its support. Return the number of steps.
+    ends on the simplex, with exact zeros off its support. Return the number of steps, of
+    which those that price only a shortlist count half.
     """
     cdef Py_ssize_t j, steps, k = alpha.shape[0]
     if k == 0 or Q.shape[0] != k or Q.shape[1] != k or c.shape[0] != k:
@@ -349,7 +408,7 @@ def solve_simplex_qp(
             factor.norms[j] = sqrt(fabs(Q[j, j]))
         factor.normalize(c, alpha)
         steps = factor.solve(c, alpha)
-    return steps
+    return steps + factor.admitted // 2
 
 
 def solve_cut_qp(

@@ -25,6 +25,8 @@ def counts():
 @pytest.fixture
 def two_blas_threads():
     with threadpool_limits(2, "blas"):
+        for library in blas_limit._libraries:  # Or it would heed only this thread.
+            getattr(library, "clear_controlling_thread", int)()
         if counts() != {2}:
             pytest.skip("this BLAS cannot be governed")
         yield
@@ -66,6 +68,14 @@ class TestBlas:
         with pytest.raises(ZeroDivisionError), use_threads(2):
             call_user(lambda: 1 / 0)
         assert counts() == {2}
+
+    def test_the_last_thread_to_leave_lifts_the_limit(self):
+        with ThreadPoolExecutor(1) as other:
+            other.submit(blas_limit.hold).result()
+            with use_threads(2):
+                other.submit(blas_limit.release).result()
+                assert counts() == {1}
+            assert counts() == {2}
 
     def test_concurrent_runs_agree_and_lift_the_limit(self):
         with ThreadPoolExecutor(4) as pool:

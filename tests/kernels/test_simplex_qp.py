@@ -86,3 +86,14 @@ def test_refuses_wrong_shapes():
         solve_simplex_qp(np.eye(3), np.zeros(3), np.zeros(3), Factor(2))
     with pytest.raises(ValueError, match="length of a cut"):
         solve_cut_qp(np.eye(3), np.ones(3), np.zeros(3), np.zeros(3), Basis(3, 2))
+
+
+def test_a_support_of_hundreds_meets_the_optimality_conditions():
+    rng = np.random.default_rng(0)
+    G = rng.normal(size=(700, 300)) + 0.02
+    Q, alpha, factor = G @ G.T, np.zeros(len(G)), Factor(len(G))
+    for c in np.outer([1.0, 0.01], rng.random(len(G))):
+        solve_simplex_qp(Q, c, alpha, factor)
+        slopes = Q @ alpha + c
+        assert np.count_nonzero(alpha) > 150 and abs(alpha.sum() - 1) < 1e-14 and alpha.min() == 0
+        assert slopes @ alpha - slopes.min() < 1e-11
