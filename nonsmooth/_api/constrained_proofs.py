@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import OptimizeResult
 
 from .._composite.constraints import Constraints, LevelLimit, NonlinearLimits
@@ -30,6 +31,8 @@ from .statement import has_form
 
 # Rounds of cutting planes that may be spent on a bound, beside one for each variable up to a limit.
 _ROUNDS, _MORE_ROUNDS = 10, 20
+# The iterations that a relaxation may take.
+_STEPS = 150
 # A cut that lies above the function by this share of their terms is not rounding.
 _CONTRADICTION = 1e-9
 
@@ -49,7 +52,7 @@ class Proofs:
     def nearest_feasible(self) -> Vector | Outcome:
         """Return a point near x0 that satisfies the linear constraints and the polyhedral levels."""
         run, problem = self._run, self._problem
-        distance = compose(L2(1.0), _identity(run.dim), -run.start)
+        distance = compose(L2(1.0), sp.identity(run.dim, format="csr"), -run.start)
         result = self._solve(distance, dict.fromkeys(problem.opaque_levels), 1e-3)
         if problem.polyhedron.holds(result.x, run.options.ctol):
             return np.array(result.x)
@@ -70,7 +73,7 @@ class Proofs:
             if not run.convex or (relaxed := self._relaxed_objective(descent)) is None:
                 break
             levels = self._relaxed_levels(descent)
-            result = self._solve(relaxed, levels, run.options.tol / 10)
+            result = self._solve(relaxed, levels, descent.allowed / 10 / (abs(centre.value) or 1.0))
             if not run.convex or result.lower_bound == -math.inf:
                 break
             if centre.value - result.lower_bound <= 0.99 * descent.allowed:
@@ -78,26 +81,25 @@ class Proofs:
                     run.tolerance.zeros = (2 * descent.allowed,) * 2
                 run.prove(result.lower_bound)
                 break
-            if not self._refine(descent, problem.polyhedron.lifted(result.x)):
+            if not (trial := self._refine(descent, problem.polyhedron.lifted(result.x))):
                 break
-            if merit(self._best) < merit(centre) - descent.allowed:
-                return self._best
+            if merit(trial) < merit(centre) - descent.allowed:
+                return trial
         return None
 
-    def _refine(self, descent: Descent, x: Vector) -> bool:
-        """Add cuts from the way to the relaxation's minimizer, as near as they cut it off."""
+    def _refine(self, descent: Descent, x: Vector) -> Sample | None:
+        """Add cuts from the way to the relaxation's minimizer, up to the first that rises."""
         centre, merit = descent.centre, descent.merit
         share = min(1e-3 / (np.abs((x - centre.x) / descent.radius).max() or 1.0), 1.0)
         for _ in range(4):
-            self._best = self._problem.evaluate(centre.x + share * (x - centre.x))
-            if not self._best.differentiable:
-                return False
-            descent.note(self._best, always=True)
-            rise = merit(self._best) - merit(centre)
-            if share == 1 or rise > 0:
+            trial = self._problem.evaluate(centre.x + share * (x - centre.x))
+            if not trial.differentiable:
+                return None
+            descent.note(trial, always=True)
+            if share == 1 or merit(trial) > merit(centre):
                 break
             share = min(10 * share, 1.0)
-        return True
+        return trial
 
     def _prove_infeasible(self, descent: Descent) -> None:
         if self._problem.opaque_levels and self._run.refutation is None:
@@ -128,7 +130,7 @@ class Proofs:
     def _cuts(self, descent: Descent, row: int, l2: Vector | float) -> Term | None:
         """Return the maximum of a function's cuts, with ``l2 @ x**2 / 2`` taken out of it."""
         run, centre = self._run, descent.centre
-        if run.estimated or run.memory.get("estimated levels"):
+        if run.estimated:
             return None
         points, G = centre.x[None], dense_rows(centre.slopes, [row])
         values = centre.values[[row]] - centre.error * (row == centre.values.size - 1)
@@ -165,8 +167,8 @@ class Proofs:
         left = max(run.options.maxtime - run.seconds, 0.0)
         options = dataclasses.replace(
             run.options,
-            tol=tol,
-            maxiter=500,
+            tol=min(max(tol, 1e-13), 1e-3),
+            maxiter=_STEPS,
             maxfev=math.inf,
             maxtime=left,
             disp=False,
@@ -184,9 +186,3 @@ class Proofs:
                 for own, found in pairs
             ]
         return result
-
-
-def _identity(dim: int) -> Any:
-    import scipy.sparse as sp
-
-    return sp.identity(dim, format="csr")

@@ -21,6 +21,8 @@ _QUIET = 5
 _CONCAVE = 0.1
 # The most numbers that the cuts of all functions hold, and the fewest cuts of each.
 _NUMBERS, _FEWEST = 8_000_000, 10
+# The most functions with cuts, times the number of variables.
+_FUNCTIONS = 50_000
 
 
 class Cuts:
@@ -98,8 +100,12 @@ class Bundle:
             kinks |= costs > 0.3 * costs.max()
         for cuts in self.cuts.values():
             cuts.quiet += not cuts.weights.any()
-        for row in np.flatnonzero((kinks | always) & (wanted > 0)).tolist():
+        always &= np.count_nonzero(wanted) <= _FEWEST
+        rows = np.flatnonzero((kinks | always) & (wanted > 0))
+        for row in rows[np.argsort(-(wanted * errors)[rows])].tolist():
             if row not in self.cuts:
+                if not self._make_room():
+                    continue
                 self.cuts[row] = Cuts(self._dim)
                 self.cuts[row].quiet = _QUIET
                 self._store(row, centre)
@@ -107,6 +113,13 @@ class Bundle:
                 self.cuts[row].quiet = 0
         for row in self.cuts:
             self._store(row, trial)
+
+    def _make_room(self) -> bool:
+        """Tell whether another function can have cuts, if need be in place of a quiet one."""
+        if len(self.cuts) < max(_FUNCTIONS // self._dim, _FEWEST):
+            return True
+        row = max(self.cuts, key=lambda row: self.cuts[row].quiet)
+        return self.cuts[row].quiet > _QUIET and bool(self.cuts.pop(row))
 
     def _store(self, row: int, sample: Sample) -> None:
         room = _NUMBERS // (2 * self._dim * len(self.cuts))

@@ -142,7 +142,16 @@ class Descent:
         again = self.model.solve(centre, metric, self.merit.caps, locality, trial=trial, tilt=tilt)
         change = np.linalg.norm((again.d - step.d) / self.radius)
         length = np.linalg.norm(step.d / self.radius)
-        return again if 1e-9 * length < change < _CORRECTION * length else None
+        longest = _CORRECTION * length if tilt is None else math.inf  # A probe's radius is a guess.
+        return again if 1e-9 * length < change < longest else None
+
+    def tried(self, step: Step, metric: Metric, locality: Locality, tilt: Vector | None) -> Sample:
+        """Evaluate the step, and its second-order correction if that may do better."""
+        trial, merit = self.problem.evaluate(step.y), self.merit
+        if merit(trial) < merit(self.centre) - merit.decrease(self.centre, step) / 2:
+            return trial
+        again = self.corrected(step, trial, metric, locality, tilt)
+        return min(trial, self.problem.evaluate(again.y), key=merit) if again else trial
 
     def search(self, step: Step) -> Trial | None:
         """Backtrack to a point that gains enough, or whose cuts explain why it does not."""
@@ -178,7 +187,8 @@ class Descent:
 
     def note(self, trial: Sample, *, always: bool = False) -> None:
         """Give the bundle the trial's cuts: those of all functions, if ``always``."""
-        weights = np.append(self.merit.weights, self.model.weight)
+        matters = (self.model.multipliers != 0) | (trial.excess > 0) | (self.centre.excess > 0)
+        weights = np.append(self.merit.weights * matters, self.model.weight)
         rough, self._failures = self._failures >= _ROUGH, self._failures % _ROUGH
         self.model.bundle.add(self.centre, trial, weights, always=always, rough=rough)
 
@@ -193,12 +203,16 @@ class Descent:
         )
         return bool(min(weights[rows] @ ahead, weights[rows] @ turn) > promised / 2)
 
+    def slope_change(self, step: Step, trial: Sample) -> Vector:
+        """Return the Lagrangian's slope at the trial, less the step's aggregate."""
+        y: Vector = np.append(step.multipliers, self.model.weight) @ trial.slopes - step.varying
+        for pull, J in zip(step.pulls, trial.jacobians, strict=False):
+            y += pull @ J
+        return y
+
     def learn(self, step: Step, trial: Trial) -> None:
         """Update the metric by the change of the Lagrangian's slope."""
-        sample, z = trial.sample, trial.z
-        y = np.append(step.multipliers, self.model.weight) @ sample.slopes - step.varying
-        for pull, J in zip(step.pulls, sample.jacobians, strict=False):
-            y += pull @ J
+        sample, z, y = trial.sample, trial.z, self.slope_change(step, trial.sample)
         if not 1e-300 < z @ z < 1e300:
             return
         s = sample.x - self.centre.x

@@ -19,7 +19,7 @@ from .system import System
 
 _STEPS, _PATIENCE = 60, 4
 # The products are to fall to this share of what the step promises.
-_ACCURACY = 1e-9
+_ACCURACY = 1e-8
 _BOUNDARY = 0.995
 # A row this many steps' lengths away from its kink is moved that near, which changes no solution.
 _FAR = 1e8
@@ -72,7 +72,7 @@ class _Point:
         self.count = int(self.limited.sum())
         # A length for z that the last multipliers and the present violations suggest.
         norms = np.where(system.norms > 0, system.norms, system.norms.max() or 1.0)
-        b = rows.offset
+        b, self._norms = rows.offset, norms
         pushed = np.where(b > 0, rows.high, -rows.low) * norms
         length = max(
             np.abs(q).max(),
@@ -129,7 +129,10 @@ class _Point:
         wanted = mu - (0.0 if predictor is None else predictor[3] * predictor[4])
         push = self.limited * (wanted / self.room - self.pressure)
         dz, du, d_levels = self.system.solve(
-            -self._slope, -self._rows - push[0] + push[1], -self._sums
+            -self._slope,
+            -self._rows - push[0] + push[1],
+            -self._sums,
+            rough=predictor is None and self.count > 0,
         )
         d_room = self.limited * np.array([du, -du])
         d_pressure = push - self.pressure / self.room * d_room
@@ -146,7 +149,7 @@ class _Point:
 
     def crossed_over(self, u: Vector, pressure: Vector) -> Vector:
         """Put the multipliers that press on a limit on it, as far as their groups' sums allow."""
-        squares = self.system.norms**2
+        squares = self._norms**2
         with np.errstate(invalid="ignore"):
             exact = np.where(pressure[0] > 1e3 * squares * (u - self.low), self.low, u)
             exact = np.where(pressure[1] > 1e3 * squares * (self.high - u), self.high, exact)

@@ -77,7 +77,8 @@ class Problem:
         self.edge: tuple[int, str] | None = None
         # From an infeasible start the value may only rise.
         self.lowest = run.fun if math.isfinite(run.fun) else math.inf
-        run.tolerance.changeable = lambda: run.tolerance.highest - self.lowest
+        tolerance = run.tolerance
+        tolerance.changeable = lambda: max(tolerance.highest - self.lowest, tolerance.terms)
 
     def evaluate(self, x: Vector) -> Sample:
         sample = Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))

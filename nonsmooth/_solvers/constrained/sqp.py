@@ -22,7 +22,8 @@ from .merit import natural_sizes
 from .metric import Metric
 from .model import Step
 from .problem import Problem, Sample
-from .verdict import Probes, judge
+from .saddles import Probes
+from .verdict import judge
 
 # The point is judged when a step promises less than this share of the tolerance.
 _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
@@ -146,10 +147,10 @@ class _Ending:
             message = f"The value {centre.value:.2e} is 0 within {zero:.1e}. {NO_PROOF}"
             passed, better = True, None
         else:
-            verdict = yield from judge(descent, allowed)
+            verdict = yield from judge(descent)
             message, passed, better = verdict.message(), verdict.passed, verdict.better
         if passed and not run.convex:
-            better = self._probes.better(step, allowed) or self._best_elsewhere(allowed)
+            better = self._probes.better(step) or self._best_elsewhere(allowed)
         if not better:
             run.adopt(centre.point)
             better = self._prove(descent)

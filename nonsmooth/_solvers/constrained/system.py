@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from ..._composite.rows import Indices
 from ...protocols import Vector
-from .blocks import lengths
+from .blocks import dense_rows, lengths, tidy
 from .metric import DenseMetric, Metric
 
 # A row is never stiffer than this beside the metric, so that repeated equalities can be factored.
@@ -40,10 +40,10 @@ class System:
 
     def __init__(self, matrices: Sequence[Any], metric: Metric, groups: Indices) -> None:
         self._metric, self._groups, self._count = metric, groups + 1, int(groups.max()) + 1
-        self._members = sp.csr_array(
-            (np.ones(groups.size), self._groups, np.arange(groups.size + 1)),
-            (groups.size, self._count + 1),
-        )[:, 1:]
+        self._members: Any = np.zeros((groups.size, 0))
+        if self._count:
+            ones = np.ones(groups.size), self._groups, np.arange(groups.size + 1)
+            self._members = tidy(sp.csr_array(ones, (groups.size, self._count + 1))[:, 1:])
         n = metric.units.size
         dense = sum(matrix.shape[0] for matrix in matrices if not sp.issparse(matrix))
         self._whitened = isinstance(metric, DenseMetric) or dense > n
@@ -51,7 +51,7 @@ class System:
         if self._whitened:
             self._few = np.concatenate([metric.whiten(matrix) for matrix in matrices])
             self._is_few = np.ones(groups.size, dtype=bool)
-            self._many = sp.csr_array((0, n))
+            self._many: Any = np.zeros((0, n))
         else:
             bent = np.abs(metric.roots - 1) > 1e-6
             self._basis, self._bends = metric.basis[:, bent], metric.roots[bent] ** -2.0 - 1
@@ -73,6 +73,11 @@ class System:
         self._few, self._is_few = np.concatenate(few) * units, np.concatenate(is_few)
         self._many = sp.csr_array(sp.vstack(many) @ sp.diags(units))
         self._many_t = sp.csr_array(self._many.T)
+        self._squares_t = self._many_t * self._many_t
+        self._members_of = [
+            dense_rows(self._members, np.flatnonzero(rows))
+            for rows in (self._is_few, ~self._is_few)
+        ]
         self._separable = bool((np.diff(self._many.indptr) <= 1).all())
 
     def _joined(self, few: Vector, many: Vector) -> Vector:
@@ -145,19 +150,18 @@ class System:
 
     def _by_schur(self) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector, Vector]]:
         is_few, n = self._is_few, len(self._basis)
-        D, members = self._stiffness[~is_few], self._members[np.flatnonzero(~is_few)]
-        weighted = sp.csr_array(self._many_t @ sp.diags(D))
+        D, members = self._stiffness[~is_few], self._members_of[1]
         if self._separable:
-            diagonal = 1 + (self._many_t * self._many_t) @ D
+            diagonal = 1 + self._squares_t @ D
             inverse: Callable[[Vector], Vector] = lambda v: (v.T / diagonal).T  # noqa: E731
         else:
-            matrix = sp.csc_matrix(weighted @ self._many + sp.identity(n))
+            matrix = sp.csc_matrix(self._many_t @ sp.diags(D) @ self._many + sp.identity(n))
             inverse = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
         # The border's unknowns: the dense rows' multipliers, the bends' and the levels.
-        border = np.hstack([self._few.T, self._basis, -(weighted @ members).toarray()])
+        border = np.hstack([self._few.T, self._basis, self._many_t @ (-D[:, None] * members)])
         few, count = len(self._few), self._count
         corner = np.diag(np.r_[-1 / self._stiffness[is_few], -1 / self._bends, members.T @ D])
-        own = self._members[np.flatnonzero(is_few)].toarray()
+        own = self._members_of[0]
         corner[:few, len(corner) - count :], corner[len(corner) - count :, :few] = -own, -own.T
         solved = inverse(border) if border.size else border
         schur = corner - border.T @ solved
@@ -172,7 +176,7 @@ class System:
 
         def solve(a: Vector, b: Vector, c: Vector) -> tuple[Vector, Vector, Vector]:
             rest = b[~is_few]
-            first = inverse(a + weighted @ rest)
+            first = inverse(a + self._many_t @ (D * rest))
             right = np.r_[b[is_few], 0 * self._bends, -c - members.T @ (D * rest)] - first @ border
             if factor:
                 right = units * scipy.linalg.lu_solve(factor, units * right, check_finite=False)
@@ -182,9 +186,11 @@ class System:
 
         return solve
 
-    def solve(self, a: Vector, b: Vector, c: Vector) -> tuple[Vector, Vector, Vector]:
+    def solve(
+        self, a: Vector, b: Vector, c: Vector, *, rough: bool
+    ) -> tuple[Vector, Vector, Vector]:
         dz, du, d_levels = self._solve(a, b, c)
-        for _ in range(_REFINEMENTS):
+        for _ in range(0 if rough else _REFINEMENTS):
             left = a - self.curvature(dz) - self.transposed(du)
             missed = b - self.times(dz) + self._softness * du + self.spread(d_levels)
             more = self._solve(

@@ -1,13 +1,13 @@
 """Whether a descent has reached a local minimum, judged without the metric that it has learnt.
 
 Proximal bundle steps in the natural sizes of x either find more to gain, or gather cuts whose
-aggregate is all but level. Then values in directions that no step has taken rule out a saddle.
+aggregate is all but level.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +26,11 @@ _FLATTEST = 1e-3
 _REACH, _STRIDE = 0.1, 30.0
 # No coordinate is taken to be larger than this many times the largest one.
 _WIDEST = 1e6
-# A probe for a saddle moves by this share of the radius.
-_PROBE = 1e-2
-_REMOTE = 1.0
-# Above this size the directions of the steps are not remembered.
-_REMEMBERED = 300
+# At kinks, a verdict that passes must survive so many more trials.
+_SECOND_LOOKS = 1
+# Without kinks, the descent is a faster way to a small slope than more trials than these.
+_SMOOTH_TRIALS = 6
+_ALL = 1 << 30
 
 
 class Verdict(NamedTuple):
@@ -54,55 +54,106 @@ class Verdict(NamedTuple):
         return f"Stationary: {self.numbers()}. {NO_PROOF}"
 
 
-def judge(descent: Descent, allowed: float) -> Generator[None, None, Verdict]:
+def judge(descent: Descent) -> Generator[None, None, Verdict]:
     """If there is more to gain, the descent's metric starts afresh with a size that finds it."""
-    centre, merit, model = descent.centre, descent.merit, descent.model
-    value, radius, largest = merit(centre), *_radius(descent)
-    natural = max(descent.scale, descent.terms, allowed) or 1.0
-    locality = Locality(radius, 0.0 if descent.run.convex else _REMOTE, 1 << 30, True)
-    t, reach, least, failures = 1 / natural, _REACH, math.inf, 0
-    for _ in range(2 * descent.problem.dim + 30):
-        for _ in range(100):
-            metric = Metric(radius * math.sqrt(t))
-            step = model.solve(centre, metric, merit.caps, locality)
-            error, decrease = merit.error(centre, step), merit.decrease(centre, step)
-            fall = math.sqrt(float(step.z @ step.z) / t)
-            if fall <= 4 * ROUNDING * np.linalg.norm(step.widths * radius) and error <= allowed:
-                return Verdict(error, allowed)
-            least = min(least, error + fall * min(fall / (_FLATTEST * natural), 1.0))
-            length = max(t * fall, np.abs(step.d).max() / (100 * largest))
-            if decrease >= allowed / 4 or length >= reach / 2:
-                break
-            t *= min(max(min(allowed / 2 / decrease, reach / length), 2.0), 100.0)
-        if least <= allowed and decrease <= 30 * descent.noise:
+    centre, merit, allowed = descent.centre, descent.merit, descent.allowed
+    value, proximal, failures, tried = merit(centre), _Proximal(descent), 0, False
+
+    for count in range(2 * descent.problem.dim + 30):
+        step = proximal.propose()
+        if proximal.level or (
+            tried and proximal.least <= allowed and not descent.model.bundle.kinked
+        ):
             break
-        if length > 2 * reach and t * fall * fall > error:
-            t *= reach / length
-            continue
-        trial = _tried(descent, step, metric, locality, None)
-        gain = value - merit(trial)
-        if gain > allowed and trial.differentiable:
-            descent.note(trial)
-            descent.metric.reset(metric.units)
-            return Verdict(gain, allowed, trial)
-        if gain > decrease / 2 > descent.noise:
-            t, reach = t * _STRIDE, reach * _STRIDE
-            continue
+        trial = descent.tried(step, proximal.metric, proximal.locality, None)
         if not trial.differentiable:
-            t, reach = t / _STRIDE, min(reach, length) / _STRIDE
+            proximal.stretch(1 / _STRIDE)
+            continue
+        gain, fall = value - merit(trial), float(step.z @ step.z)
+        if gain > allowed:
+            descent.note(trial)
+            descent.metric.reset(proximal.metric.units)
+            return Verdict(gain, allowed, trial)
+        # A slight slope may go on for very long, as where two columns of data are nearly parallel.
+        passes, error = proximal.least <= allowed, merit.error(centre, step)
+        if gain > fall / 2 + (-2 * error if passes else error / 2) and fall > descent.noise:
+            proximal.stretch(_STRIDE)
+            tried = False
             continue
         descent.note(trial, always=True)
-        if not model.bundle.kinked and length > 0:
-            curvature = (decrease - gain) / length**2
-            natural = max(natural, min(curvature, descent.span))
-            least = min(least, error + fall * min(fall / (_FLATTEST * natural), 1.0))
-        failures += least <= allowed
-        if failures >= (3 if model.bundle.kinked else 1):
+        proximal.after_null_step(step, trial, gain)
+        failures, kinked, tried = failures + passes, descent.model.bundle.kinked, True
+        if failures > _SECOND_LOOKS * kinked or (count >= _SMOOTH_TRIALS and not kinked):
             break
-        if decrease > 10 * allowed and gain < -10 * decrease:
-            t /= 4
         yield
-    return Verdict(least, allowed)
+    return Verdict(proximal.least, allowed)
+
+
+class _Proximal:
+    """Steps in the metric ``t * radius**2``, with t just large enough to promise something.
+
+    Attributes
+    ----------
+    least
+        The least that an aggregate has left to gain.
+    level
+        Whether the last one leaves nothing that an evaluation could show.
+    """
+
+    def __init__(self, descent: Descent) -> None:
+        self._descent, (self._radius, self._largest) = descent, _radius(descent)
+        self._natural = max(descent.scale, descent.terms, descent.allowed) or 1.0
+        self._t, self._reach = 1 / self._natural, _REACH
+        self.locality = Locality(self._radius, float(not descent.run.convex), _ALL, every=True)
+        self.least, self.level = math.inf, False
+
+    def propose(self) -> Step:
+        descent, allowed = self._descent, self._descent.allowed
+        centre, merit, shortened = descent.centre, descent.merit, False
+        for _ in range(100):
+            self.metric = Metric(self._radius * math.sqrt(self._t))
+            step = descent.model.solve(centre, self.metric, merit.caps, self.locality)
+            error, decrease = merit.error(centre, step), merit.decrease(centre, step)
+            slope = self._weigh(step)
+            rounding = 4 * ROUNDING * np.linalg.norm(step.widths * self._radius)
+            if slope <= rounding and error <= allowed:
+                self.least, self.level = error, True
+                return step
+            length = max(self._t * slope, np.abs(step.d).max() / (100 * self._largest))
+            if length > 2 * self._reach and decrease > 2 * error:
+                self._t, shortened = self._t * self._reach / length, True
+            elif shortened or decrease >= allowed / 4 or not 0 < length < self._reach / 2:
+                break
+            else:
+                self._t *= min(max(min(allowed / 2 / decrease, self._reach / length), 2.0), 100.0)
+        self.level = self.least <= allowed and decrease <= 30 * descent.noise
+        return step
+
+    def _weigh(self, step: Step) -> float:
+        """Note what the step's aggregate leaves to gain, and return its fall over the radius."""
+        slope = math.sqrt(float(step.z @ step.z) / self._t)
+        error = self._descent.merit.error(self._descent.centre, step)
+        self.least = min(self.least, error + slope * min(slope / (_FLATTEST * self._natural), 1.0))
+        return slope
+
+    def stretch(self, factor: float) -> None:
+        self._t, self._reach = factor * self._t, factor * self._reach
+
+    def after_null_step(self, step: Step, trial: Sample, gain: float) -> None:
+        descent = self._descent
+        decrease = descent.merit.decrease(descent.centre, step)
+        if decrease > 10 * descent.allowed and gain < -10 * decrease:
+            self._t /= 4
+        if descent.model.bundle.kinked or not step.z.any():
+            return
+        # Without kinks the trial measures the curvature, which tells more than sizes can.
+        moves = np.abs(step.d / self._radius)
+        curvature = (decrease - gain) / float(moves @ moves)
+        self._natural = max(self._natural, min(curvature, descent.span))
+        turns = np.abs(descent.slope_change(step, trial))
+        bent = (moves > 0.01 * moves.max()) & (turns > 0)
+        reach = np.sqrt(self._natural * np.abs(step.d[bent]) / turns[bent])
+        self._radius[bent] = np.minimum(self._radius[bent], reach)
 
 
 def _radius(descent: Descent) -> tuple[Vector, float]:
@@ -112,68 +163,5 @@ def _radius(descent: Descent) -> tuple[Vector, float]:
     sizes, steepest = np.maximum(x, 1e-3 * np.abs(descent.centre.x - start)), descent.steepest
     scale = max(descent.scale, descent.terms) or float(steepest @ descent.radius)
     with np.errstate(all="ignore"):
-        reach = np.where(steepest > 0, scale / steepest, descent.radius)
+        reach = np.where(steepest > 0, scale / math.sqrt(x.size) / steepest, descent.radius)
     return np.maximum(sizes, np.minimum(reach, _WIDEST * largest)), largest
-
-
-def _tried(
-    descent: Descent, step: Step, metric: Metric, locality: Locality, tilt: Vector | None
-) -> Sample:
-    """Evaluate the step, and its second-order correction if that may do better."""
-    trial, merit = descent.problem.evaluate(step.y), descent.merit
-    if merit(trial) < merit(descent.centre) - merit.decrease(descent.centre, step) / 2:
-        return trial
-    again = descent.corrected(step, trial, metric, locality, tilt)
-    return min(trial, descent.problem.evaluate(again.y), key=merit) if again else trial
-
-
-class Probes:
-    """Looks for lower values along the constraints, where subgradients show no descent."""
-
-    def __init__(self, descent: Descent) -> None:
-        self._descent, self._steps = descent, list[Vector]()
-        self._random = np.random.default_rng(descent.run.options.seed)
-
-    def note(self, step: Vector) -> None:
-        if step.size <= _REMEMBERED and len(self._steps) < 2 * step.size + 10:
-            self._steps.append(step)
-
-    def better(self, last: Step, allowed: float) -> Sample | None:
-        descent = self._descent
-        centre, merit, radius = descent.centre, descent.merit, descent.radius
-        value, locality = merit(centre), descent.locality
-        # So slight a force leaves the constraints and kinks that have multipliers as they are.
-        force = 1e-4 * (float(np.linalg.norm(last.widths * radius)) or 1.0)
-        blind = not (descent.model.weight and descent.steepest.any())
-        for direction in self._directions(blind):
-            length = _PROBE
-            for _ in range(5 if blind else 1):
-                metric = Metric(radius * math.sqrt(length / force))
-                tilt = -last.slope - force * direction / radius
-                step = descent.model.solve(centre, metric, merit.caps, locality, tilt=tilt)
-                if np.linalg.norm(step.d / radius) < 1e-3 * length:
-                    break
-                trial = _tried(descent, step, metric, locality, tilt)
-                if merit(trial) < value - allowed and trial.differentiable:
-                    descent.note(trial)
-                    descent.metric.reset(radius * length / math.sqrt(value - merit(trial)))
-                    return trial
-                if not merit(trial) <= value + 10 * allowed:
-                    break
-                length *= _STRIDE
-        return None
-
-    def _directions(self, blind: bool) -> Iterator[Vector]:
-        radius = self._descent.radius
-        direction = self._random.standard_normal(radius.size)
-        fresh = direction
-        if self._steps:
-            steps = np.array(self._steps) / radius
-            steps /= np.linalg.norm(steps, axis=1)[:, None]
-            _, sizes, basis = np.linalg.svd(steps, full_matrices=False)
-            basis = basis[sizes > 1e-3]
-            fresh = direction - (basis @ direction) @ basis
-        others = self._random.standard_normal((3 * blind, radius.size))
-        for each in (fresh if np.linalg.norm(fresh) > 1e-6 else direction, *others):
-            yield each / np.linalg.norm(each)
-            yield -each / np.linalg.norm(each)

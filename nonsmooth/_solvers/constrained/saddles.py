@@ -1,0 +1,88 @@
+"""Values along the constraints, which show a saddle or a maximum where subgradients cannot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...protocols import Vector
+from .descent import Descent
+from .metric import Metric
+from .model import Step
+from .problem import Sample
+
+# A probe moves by this share of the radius. Where that tells nothing, its length is changed by the
+# next factor, at most so often.
+_LENGTH, _STRIDE, _STRIDES = 1e-2, 30.0, 8
+# This share of the slope's terms pushes x, which leaves rows that have multipliers as they are.
+_PUSH = 1e-4
+# Above this size the directions of the steps are not remembered.
+_REMEMBERED = 300
+# The most coordinates without any slope that are tried alone.
+_COORDINATES = 20
+
+
+class Probes:
+    """Steps from a symmetric start keep to a subspace, so the probes look outside that of the steps."""
+
+    def __init__(self, descent: Descent) -> None:
+        self._descent = descent
+        self._steps: list[Vector] = []
+        self._random = np.random.default_rng(descent.run.options.seed)
+
+    def note(self, step: Vector) -> None:
+        if step.size <= _REMEMBERED and len(self._steps) < 2 * step.size + 10 and step.any():
+            self._steps.append(step)
+
+    def better(self, last: Step) -> Sample | None:
+        """Return a point that is clearly better than the centre, whose subproblem was the ``last``."""
+        for direction, sized in self._directions():
+            for sign in (1, -1):
+                if found := self._along(sign * direction, last, 1 if sized else _STRIDES):
+                    return found
+        return None
+
+    def _along(self, direction: Vector, last: Step, tries: int) -> Sample | None:
+        descent = self._descent
+        centre, merit, radius = descent.centre, descent.merit, descent.radius
+        value, allowed, length, trend = merit(centre), descent.allowed, _LENGTH, 0
+        force = _PUSH * (float(np.linalg.norm(last.widths * radius)) or 1.0)
+        tilt = -last.slope - force * direction / (np.linalg.norm(direction) * radius)
+        for _ in range(tries):
+            metric = Metric(radius * math.sqrt(length / force))
+            step = descent.model.solve(centre, metric, merit.caps, descent.locality, tilt=tilt)
+            if np.linalg.norm(step.d / radius) < 1e-3 * length:
+                break
+            trial = descent.tried(step, metric, descent.locality, tilt)
+            gain = value - merit(trial)
+            if gain > allowed and trial.differentiable:
+                descent.note(trial)
+                descent.metric.reset(np.maximum(np.abs(step.d), _LENGTH * radius) / math.sqrt(gain))
+                return trial
+            natural = max(descent.scale, descent.terms, descent.span * descent.model.weight)
+            wanted = -1 if not -gain <= 0.1 * natural else int(-gain <= 10 * allowed)
+            if wanted in (0, -trend):
+                break
+            length, trend = length * _STRIDE**wanted, wanted
+        return None
+
+    def _directions(self) -> Iterator[tuple[Vector, bool]]:
+        """Yield directions, and whether slopes have shown how far to go along them."""
+        descent, random = self._descent, self._random
+        radius, effects = descent.radius, (descent.steepest * descent.radius)[: descent.run.dim]
+        blind = np.flatnonzero(effects <= 1e-8 * effects.max())
+        direction = fresh = random.standard_normal(radius.size)
+        if self._steps:
+            steps = np.array(self._steps) / radius
+            steps /= np.linalg.norm(steps, axis=1)[:, None]
+            _, sizes, basis = np.linalg.svd(steps, full_matrices=False)
+            basis = basis[sizes > 1e-3]
+            fresh = direction - (basis @ direction) @ basis
+        yield fresh if np.linalg.norm(fresh) > 1e-6 else direction, blind.size < descent.run.dim
+        for j in random.permutation(blind)[:_COORDINATES]:
+            yield np.eye(1, radius.size, j)[0], False
+        # Much is at stake before a problem is called infeasible, and little is known without slopes.
+        for _ in range(4 * (not descent.model.weight or blind.size > 1)):
+            yield random.standard_normal(radius.size), False
