@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._api.path import path
+from .._api.path import largest_weight
 from .._core.checks import as_floats, check_choice, check_number
 from ..objectives import Squared
 from ..protocols import Vector
@@ -167,8 +167,7 @@ class LassoCV(_LeastSquares, PathSearch):
         rows = rows._replace(y=as_floats("y", rows.y))
         (loss,) = self._losses(*rows)
         if isinstance(alphas, int):
-            term, bounds = penalty.term(loss, 1.0), penalty.bounds(loss)
-            first = path(loss, term, bounds=bounds, callback=_stop).weights[0]
+            first = largest_weight(loss, penalty.term(loss, 1.0), bounds=penalty.bounds(loss))
             alphas = first * np.geomspace(1, self.eps, alphas)
         alphas = -np.sort(-alphas)
         errors, scores = self._cross_validate(rows, rows.y, partial(self._judge, penalty, alphas))
@@ -185,7 +184,3 @@ class LassoCV(_LeastSquares, PathSearch):
         pairs = zip(walk.coef[:, 0], walk.intercept[:, 0], strict=True)
         models = [{"coef_": coef, "intercept_": intercept} for coef, intercept in pairs]
         return [errors, self._scored(test, models)], walk.failures
-
-
-def _stop(x: Vector) -> None:
-    raise StopIteration
