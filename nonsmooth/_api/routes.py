@@ -17,6 +17,7 @@ from .._solvers.bundle.certificate import provable
 from .._solvers.bundle.cuts import Cut
 from .._solvers.bundle.proximal import bundle
 from .._solvers.bundle.subproblem import stationarity_of
+from .._solvers.composite.newton import within_bounds
 from .._solvers.linesearch.line import has_exact_search
 from .._solvers.quasi_newton import owlqn
 from .._solvers.quasi_newton.deferred import DeferredBFGS
@@ -54,6 +55,8 @@ def auto(run: Run) -> Solver:
 
 def _general(run: Run) -> Solver:
     """Solve by the composite form if there is one. Where that stalls, the oracle gets a turn."""
+    if run.options.finish:
+        yield from within_bounds(run)  # The driver stops here if that closes the gap.
     if not (composite_routes.applies(run) and (run.options.finish or run.constraints)):
         return (yield from in_any_basis(_by_oracle, run))
     return (yield from _second_opinion(run, (yield from composite_routes.solve(run))))
