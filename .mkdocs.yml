@@ -8,13 +8,16 @@ theme:
 
 nav:
   - Quick start: index.md
+  - Gallery: gallery.md
   - Installing and releasing: installing.md
   - Guide:
-      - Choosing a method: methods.md
-      - Reading a result: results.md
       - Objectives: objectives.md
+      - Constraints: constraints.md
+      - Reading a result: results.md
+      - Paths: paths.md
+      - Choosing a method: methods.md
       - Linear models: linear-models.md
-      - Writing an oracle: oracles.md
+      - Your own terms: oracles.md
       - Storing: storing.md
       - Limits: limits.md
   - Tutorials:
@@ -25,6 +28,7 @@ nav:
       - tutorials/lagrangian-relaxation.md
   - With other libraries:
       - Coming from scipy: scipy.md
+      - Coming from CVXPY: cvxpy.md
       - Coming from scikit-learn: scikit-learn.md
       - JAX and PyTorch: autodiff.md
       - Plots: plots.md

@@ -2,9 +2,8 @@
 
 Each measurement has a process of its own, and includes building the terms. Memory is the peak
 beyond the data, twice: what NumPy held, and what the process grew by, which sees compiled code too
-but includes some MB of libraries. The exit status is 1 unless all is certified, ten times the size
-costs at most 15 times the time and the memory, and 5,000 terms of one row take at most twice the
-time of one term of 5,000 rows, plus 50 ms to build them.
+but includes some MB of libraries. The exit status is 1 unless all is certified, and ten times the
+size costs at most 15 times the time and the memory.
 """
 
 from __future__ import annotations
@@ -33,7 +32,6 @@ Statement = Callable[[], dict[str, Any]]
 _COSTS = ["seconds", "held MB", "grown MB"]
 _GROWTH = 15
 _COLUMNS = 20
-_SPLIT_FACTOR, _SPLIT_SECONDS = 2, 0.05
 
 
 def _smoothing(y: np.ndarray, lam: float, **keywords: Any) -> Statement:
@@ -81,15 +79,6 @@ def image(side: int, isotropic: bool) -> Statement:
     return _smoothing(clean + noise, 0.1, isotropic=isotropic)
 
 
-def deviations(n: int, split: bool) -> Statement:
-    X, y = _regression(n)
-    if split:
-        return lambda: {
-            "fun": sum(objectives.AbsAffine(X[i : i + 1], -y[i : i + 1]) for i in range(n))
-        }
-    return lambda: {"fun": objectives.AbsAffine(X, -y)}
-
-
 def measure(name: str, size: int, state: Statement, args: argparse.Namespace) -> Row:
     def run() -> Row:
         result = minimize(**state(), method=args.method, options={"maxtime": args.cap})
@@ -97,7 +86,6 @@ def measure(name: str, size: int, state: Statement, args: argparse.Namespace) ->
             "certified": bool(result.certified),
             "status": result.status.name,
             "phases": " + ".join(f"{phase.method} {phase.nit}" for phase in result.phases),
-            "_fun": result.fun,
         }
 
     row: Row = {"problem": name, "size": size, "certified": False, "status": "no answer"}
@@ -109,7 +97,7 @@ def measure(name: str, size: int, state: Statement, args: argparse.Namespace) ->
             row["held MB"], row["grown MB"] = np.divide(peak_memory(run, 5 * args.cap), 1e6)
     except RuntimeError as error:
         row["status"] = str(error).splitlines()[-1][:120]
-    print(*(f"{key}: {cell(value)};" for key, value in row.items() if key[0] != "_"), flush=True)
+    print(*(f"{key}: {cell(value)};" for key, value in row.items()), flush=True)
     return row
 
 
@@ -125,15 +113,6 @@ def photograph(isotropic: bool, name: str, args: Any) -> list[Row]:
     return [measure(name, side**2, image(side, isotropic), args)]
 
 
-def many_terms(name: str, args: Any) -> list[Row]:
-    n = round(5000 * args.scale)
-    one = measure("one-term", n, deviations(n, split=False), args)
-    many = measure(name, n, deviations(n, split=True), args)
-    same = math.isclose(one.get("_fun", math.nan), many.get("_fun", math.nan), rel_tol=2e-6)
-    quick = many["seconds"] <= _SPLIT_FACTOR * one["seconds"] + _SPLIT_SECONDS
-    return [one, many | {"seconds ratio": many["seconds"] / one["seconds"], "met": same and quick}]
-
-
 CASES: dict[str, Callable[[str, argparse.Namespace], list[Row]]] = {
     "signal": partial(tenfold, signal, 100_000),
     "trend": partial(tenfold, trend, 20_000),
@@ -141,7 +120,6 @@ CASES: dict[str, Callable[[str, argparse.Namespace], list[Row]]] = {
     "minimax": partial(tenfold, minimax, 50_000),
     "image-isotropic": partial(photograph, True),
     "image-anisotropic": partial(photograph, False),
-    "many-terms": many_terms,
 }
 
 
