@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,25 +28,36 @@ _CAPS = 3
 
 
 def lasso_cv(name: str, args: Namespace) -> list[Row]:
-    """`LassoCV` on the labels as targets, with an intercept: the same five folds, and the same 100
-    strengths over two decades. The accuracy is the worst relative error of the objective along the
-    first fold's path. Ours is given it as `tol`, and proves it at every point of every fold.
-    scikit-learn gets the loosest `tol`, a power of ten, that reaches it there."""
+    """`LassoCV` on the labels as targets: the same five folds, and the same 100 strengths over two
+    decades. The accuracy is the worst relative error of the objective along the first fold's path.
+    Ours is given it as `tol`, and proves it at every point of every fold. scikit-learn gets the
+    loosest `tol`, a power of ten, that reaches it there. Where that takes longer than the cap to
+    find out, its time is that at the last `tol` tried, and a lower limit."""
+    return [
+        {"intercept": "fitted" if intercept else "none", **row}
+        for intercept in (True, False)
+        for row in _lasso(name, intercept, args.cap)
+    ]
+
+
+def _lasso(name: str, intercept: bool, cap: float) -> list[Row]:
     X, y, folds, (rows, targets) = _data(name)
-    alphas = np.abs(X.T @ (y - y.mean())).max() / y.size * np.geomspace(1, 1e-2, 100)
-    loss = Squared(rows, targets, fit_intercept=True)
+    first = np.abs(X.T @ (y - intercept * y.mean())).max() / y.size
+    alphas, common = first * np.geomspace(1, 1e-2, 100), {"fit_intercept": intercept}
+    loss = Squared(rows, targets, **common)
 
     def their_values(tol: float) -> list[float]:
-        model, values = linear_model.Lasso(tol=tol, max_iter=_NO_LIMIT, warm_start=True), []
+        model = linear_model.Lasso(tol=tol, max_iter=_NO_LIMIT, warm_start=True, **common)
+        values = []
         columns = rows.tocsc() if hasattr(rows, "tocsc") else np.asfortranarray(rows)
         for alpha in alphas:
             residuals = targets - model.set_params(alpha=alpha).fit(columns, targets).predict(rows)
             values.append(np.mean(residuals**2) / 2 + alpha * np.abs(model.coef_).sum())
         return values
 
-    ours = LassoCV(alphas=alphas, cv=folds)
-    theirs = linear_model.LassoCV(alphas=alphas, cv=folds, max_iter=_NO_LIMIT)
-    return _compare(X, y, ours, theirs, "alpha_", _optima(loss, alphas), their_values, args.cap)
+    ours = LassoCV(alphas=alphas, cv=folds, **common)
+    theirs = linear_model.LassoCV(alphas=alphas, cv=folds, max_iter=_NO_LIMIT, **common)
+    return _compare(X, y, ours, theirs, "alpha_", _optima(loss, alphas), their_values, cap)
 
 
 def logistic_cv(name: str, args: Namespace) -> list[Row]:
@@ -103,24 +114,31 @@ def _compare(
     def search(model: Any, tol: float) -> float:
         return float(np.ravel(getattr(model.set_params(tol=tol).fit(X, y), choice))[0])
 
-    rows, tolerances, tol, error, limit = [], iter(_TOLERANCES), None, np.inf, _CAPS * cap
+    @cache
+    def their_error(tol: float) -> float | None:
+        found = capped(partial(their_values, tol), cap)
+        return found and float(np.max(found[1] / optima - 1))
+
+    @cache
+    def their_search(tol: float) -> tuple[float, float] | None:
+        return capped(partial(search, theirs, tol), limit)
+
+    rows, limit = [], _CAPS * cap
     for target in _TARGETS:
-        # One fold is a fifth of a search, so one that takes the whole cap settles the matter.
-        while error is not None and error > target:
-            tol = next(tolerances, None)
-            found = tol and capped(partial(their_values, tol), cap)
-            error = float(np.max(found[1] / optima - 1)) if found else None
+        enough = (t for t in _TOLERANCES if their_error(t) is None or their_error(t) <= target)
+        tol = float(next(enough, _TOLERANCES[-1]))
+        error, peer = their_error(tol), their_search(tol)
         mine = capped(partial(search, ours, target), limit)
-        peer = None if error is None else capped(partial(search, theirs, tol), limit)
-        ratio = mine and (peer[0] / mine[0] if peer else f">{limit / mine[0]:.3g}")
+        seconds = peer[0] if peer else limit
+        more = "" if peer and error is not None and error <= target else ">"
         rows.append(
             {
                 "accuracy": target,
                 "our seconds": mine[0] if mine else f">{limit:g}",
-                "their seconds": peer[0] if peer else f">{limit:g}" if tol else "never",
+                "their seconds": f"{more}{seconds:.3g}",
                 "their tol": tol,
                 "their error": error,
-                "times faster": ratio,
+                "times faster": mine and f"{more}{seconds / mine[0]:.3g}",
                 "same choice": bool(np.isclose(mine[1], peer[1])) if mine and peer else None,
             }
         )
