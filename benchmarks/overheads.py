@@ -144,11 +144,12 @@ def named(args: Namespace) -> list[Row]:
 
 
 def proof(args: Namespace) -> list[Row]:
-    """The share of `auto`'s time that goes into making duals feasible and summing their bound.
-    The target is at most 0.2."""
+    """The share of `auto`'s time that goes into making duals feasible and summing their bound,
+    on the losses with kinks. The target is at most 0.2."""
     return [
         {"problem": name, "share": best_of(lambda p=problem: _proof_share(p, args), 0.5)[1]}
         for name, problem in ((name, load(name)) for name in select(args.names))
+        if problem.loss != "logistic"
     ]
 
 

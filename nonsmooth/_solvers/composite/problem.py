@@ -68,15 +68,22 @@ class LinearProblem:
     def start(self, value: float, at_origin: float) -> None:
         """Leave a far start for 0: it would cost steps, and digits.
 
-        So does an exact fit under a weak L1 term, which says nothing of the sparse one.
+        So does an exact fit under a weak L1 term, which says nothing of the sparse one, and a start
+        with more nonzeros than an L1 term alone ever needs.
         """
         run, natural = self.run, abs(at_origin)
         wide = self.regularizer.has_l1 and self.sizes.n < run.dim
-        if not value <= FAR_START * natural or (wide and abs(value) < natural / FAR_START**3):
+        exact = wide and abs(value) < natural / FAR_START**3
+        dense = wide and not self.l2.any() and np.count_nonzero(run.start) > self._most_nonzeros
+        if not value <= FAR_START * natural or exact or dense:
             run.start, value = np.zeros(run.dim), at_origin
         run.start_value = value
         run.record(run.start, value)
         self.inform(run.tolerance, at_origin)
+
+    @property
+    def _most_nonzeros(self) -> int:
+        return self.sizes.n * self.sizes.K + self.free.size
 
     def inform(self, tolerance: Tolerance, natural: float) -> None:
         """Tell the tolerance which values are 0, and which part of the value x can change."""

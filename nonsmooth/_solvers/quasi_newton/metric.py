@@ -113,7 +113,8 @@ class LimitedBFGS:
         # Scaling both leaves the update as it is, and keeps R's diagonal at 1.
         scale = 1 / math.sqrt(dot(s, y))
         self._pairs.store(row, s, scale)
-        products = self._pairs.products(self._pairs.store(row + 1, y, scale), 2 * rows.size)
+        self._pairs.store(row + 1, y, scale)
+        products = self._pairs.row_products(row + 1, 2 * rows.size)
         sy, yy = products[rows], products[rows + 1]
         if not (sy[-1] > 0 and np.isfinite(products).all()):  # Lost to rounding.
             self.reset(self._gamma)

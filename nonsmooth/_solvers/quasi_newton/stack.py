@@ -23,17 +23,28 @@ class Stack:
         self._capacity = capacity
         dtype = np.float32 if dim >= LONG else np.float64
         self._rows = np.empty((min(capacity, 64), dim), dtype=dtype)
+        self._widened = np.empty(dim)  # Fresh memory of this length costs more than a pass.
         count = min(max(2 * (dim // LONG), 1), _MAX_CHUNKS)
         self._chunks = [(dim * i // count, dim * (i + 1) // count) for i in range(count)]
 
-    def store(self, row: int, vector: Vector, scale: float) -> Vector:
-        """Put ``scale * vector`` in ``row`` and return it as it was stored."""
+    def store(self, row: int, vector: Vector, scale: float) -> None:
+        """Put ``scale * vector`` in ``row``."""
         if row >= len(self._rows):
             size = (min(self._capacity, 2 * row), self._rows.shape[1])
             self._rows = np.resize(self._rows, size)
         with np.errstate(over="ignore"):  # The metric starts afresh after an overflow.
             np.multiply(vector, scale, out=self._rows[row], casting="same_kind")
-        return np.asarray(self._rows[row], dtype=np.float64)
+
+    def row_products(self, row: int, count: int) -> Vector:
+        """Return the products of a row, as it was stored, with the first ``count`` rows."""
+        rows = self._rows[:count]
+
+        def part(span: tuple[int, int]) -> Vector:
+            self._widened[slice(*span)] = rows[row, slice(*span)]
+            return vectors.products(rows, self._widened, *span)
+
+        parts = parallel_map(part, self._chunks)
+        return sum(parts[1:], parts[0])
 
     def products(self, vector: Vector, count: int) -> Vector:
         """Return the products of ``vector`` with the first ``count`` rows."""
