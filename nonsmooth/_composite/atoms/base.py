@@ -39,12 +39,14 @@ class Operator(NamedTuple):
 
     ``diagonal`` may be an estimate. ``gram(rows)`` returns ``rows.T @ curvature @ rows``, of which
     only the lower triangle counts, where that can be had for less than a product per column.
+    ``inverse(shift)`` solves with ``apply`` plus that multiple of the identity.
     """
 
     apply: Callable[[Vector], Vector]
     diagonal: Callable[[], Vector]
     gram: Callable[[Map], Vector] | None = None
     factor: float = 1.0
+    inverse: Callable[[float], Callable[[Vector], Vector]] | None = None
 
     def scaled(self, factor: float) -> Operator:
         return self._replace(factor=factor * self.factor)

@@ -7,6 +7,9 @@ The derivatives of their projections are divided differences in the singular or 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -55,48 +58,70 @@ class SingularValues(Projecting):
         return self._project(slopes, np.ones(1))
 
     def _project(self, w: Vector, sigma: Vector) -> Cut:
-        tall = self.shape[0] > self.shape[1]
-
-        def wide(v: Vector) -> Vector:
-            return v.reshape(self.shape).T if tall else v.reshape(self.shape)
-
-        U, s, Vt = np.linalg.svd(wide(w), full_matrices=False)
-        kept = np.minimum(s, self.weight)
-
-        def curvature() -> Operator:
-            # The identity, less a part in the rows and columns of the values that were clipped.
-            r = np.count_nonzero(s > self.weight)
-            apart = np.zeros(r)
-            even = 1 - _divided(kept[:r], kept, s[:r], s, apart)
-            odd = 1 - _divided(kept[:r], -kept, s[:r], -s, apart)
-            outside = 1 - self.weight / s[:r, None]
-            same, swapped = (even + odd) / 2, (even - odd) / 2
-            # The block of two clipped values is met twice, as a row and as a column.
-            same[:, :r] /= 2
-            swapped[:, :r] /= 2
-            top, top_t, V = np.ascontiguousarray(U[:, :r].T), Vt[:r], np.ascontiguousarray(Vt.T)
-
-            def apply(dz: Vector) -> Vector:
-                dZ = wide(dz)
-                left = top @ dZ
-                rows, columns = left @ V, top_t @ dZ.T @ U
-                less = top.T @ (((same - outside) * rows + swapped * columns) @ Vt + outside * left)
-                less += U @ (same * columns + swapped * rows).T @ top_t
-                return dz - np.ravel(less.T if tall else less)
-
-            def diagonal() -> Vector:
-                left, right = U**2, Vt**2
-                less = (
-                    left[:, :r] @ (outside + (same - outside) @ right) + left @ same.T @ right[:r]
-                )
-                return np.ravel(np.maximum(1 - (less.T if tall else less), 0.0))
-
-            return Operator(apply, diagonal, factor=float(sigma[0]))
-
-        slopes = (U * kept) @ Vt
-        cut = _WholeCut(np.ravel(slopes.T if tall else slopes), 0.0)
-        cut.curvature = curvature
+        spectrum = _Spectrum(w.reshape(self.shape), self.weight)
+        cut = _WholeCut(spectrum.projection(), 0.0)
+        cut.curvature = lambda: Operator(
+            spectrum.function(lambda value: value),
+            spectrum.diagonal,
+            factor=float(sigma[0]),
+            inverse=lambda shift: spectrum.function(lambda value: 1 / (shift + value)),
+        )
         return cut
+
+
+class _Spectrum:
+    """A matrix whose singular values are clipped at ``weight``, and the derivative of that.
+
+    The derivative is the identity but in the rows and columns of the r clipped values.
+    """
+
+    def __init__(self, W: Vector, weight: float) -> None:
+        self._shape, self._tall = W.shape, W.shape[0] > W.shape[1]
+        self._U, self._s, self._Vt = np.linalg.svd(W.T if self._tall else W, full_matrices=False)
+        self._kept, self._r = np.minimum(self._s, weight), np.count_nonzero(self._s > weight)
+
+    def _flat(self, wide: Vector) -> Vector:
+        return (wide.T if self._tall else wide).ravel()
+
+    def projection(self) -> Vector:
+        return self._flat((self._U * self._kept) @ self._Vt)
+
+    @cached_property
+    def _eigenvalues(self) -> tuple[Vector, Vector, Vector]:
+        """Those of symmetric pairs of entries, of skew pairs, and of the space beyond V."""
+        s, kept, r, none = self._s, self._kept, self._r, np.zeros(self._r)
+        even, odd = (_divided(kept[:r], k * kept, s[:r], k * s, none) for k in (1, -1))
+        return even, odd, (kept[:r] / s[:r])[:, None]
+
+    def _shortfalls(self, f: Callable[[Any], Any]) -> tuple[Vector, Vector, Vector]:
+        even, odd, outside = (f(1.0) - f(values) for values in self._eigenvalues)
+        same, swapped = (even + odd) / 2, (even - odd) / 2
+        # The block of two clipped values is met twice, as a row and as a column.
+        same[:, : self._r] /= 2
+        swapped[:, : self._r] /= 2
+        return same, swapped, outside
+
+    def function(self, f: Callable[[Any], Any]) -> Callable[[Vector], Vector]:
+        """Return the product with the operator that has f of the derivative's eigenvalues."""
+        U, Vt, (same, swapped, outside) = self._U, self._Vt, self._shortfalls(f)
+        top, top_t, inside = U[:, : self._r].T.copy(), Vt[: self._r], same - outside
+
+        def apply(dz: Vector) -> Vector:
+            dZ = dz.reshape(self._shape).T if self._tall else dz.reshape(self._shape)
+            left = top @ dZ
+            rows, columns = left @ Vt.T, top_t @ dZ.T @ U
+            less = top.T @ ((inside * rows + swapped * columns) @ Vt + outside * left)
+            less += (U @ (same * columns + swapped * rows).T) @ top_t
+            product: Vector = f(1.0) * dz - self._flat(less)
+            return product
+
+        return apply
+
+    def diagonal(self) -> Vector:
+        (same, _, outside), r = self._shortfalls(lambda value: value), self._r
+        left, right = self._U**2, self._Vt**2
+        less = left[:, :r] @ (outside + (same - outside) @ right) + left @ same.T @ right[:r]
+        return np.maximum(1 - self._flat(less), 0.0)
 
 
 class TopEigenvalue(Projecting):

@@ -67,6 +67,7 @@ class CompositeProblem:
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
         self.near: Start | None = None
+        self._recorded: Vector | None = None
         self.strayed, self._origin_untried = False, True
         self._proven, self._far_loss = False, 0.0
         self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
@@ -98,7 +99,7 @@ class CompositeProblem:
 
     def record(self, x: Vector, images: Sequence[Vector] | None = None) -> None:
         """Tell the run of the nearest point within the bounds."""
-        inside = self.form.clip(x)
+        inside = self._recorded = self.form.clip(x)
         self.value = self.form.value(inside, images if inside is x else None)
         self.violation = self.run.record(self._outer(inside), self.value)
         if self._origin_untried and np.abs(x / self.scales.size).max() < _VANISHED:
@@ -108,8 +109,9 @@ class CompositeProblem:
     def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
         run, x = self.run, self.form.clip(snapped(self.form, x, active))
+        value = self.value if x is self._recorded else self.form.value(x)
         enough = run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf
-        run.record(outer := self._outer(x), self.form.value(x), also_below=enough)
+        run.record(outer := self._outer(x), value, also_below=enough)
         return run.x is outer or not run.x.any()
 
     @property

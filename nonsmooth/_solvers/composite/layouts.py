@@ -44,6 +44,8 @@ _ORTHOGONAL_WORK = 1e10
 # A sparse factor takes at least this many times the work that it would without fill. The columns'
 # degree, from which that is known, comes from a sample of this size.
 _FILL, _SAMPLED = 4, 64
+# A diagonal is even if no entry is over this many times the mean.
+_EVEN = 30.0
 # The most rows of a system with pivoting, whose factor may fill.
 _MOST_PIVOTED = 8000
 
@@ -139,6 +141,7 @@ class Bordered(Layout):
         self, blocks: Sequence[Map], opaque: Sequence[Part], d: int, longest: float, most: float
     ) -> None:
         self._opaque, self._sparse = opaque, None
+        self._diagonal = Iterative(blocks, opaque, d, 0)
         self._held = [_is_sparse_quadratic(part) for part in opaque]
         stored = _stored(blocks)
         self.whole_rows = len(stored) == len(blocks)
@@ -208,6 +211,8 @@ class Bordered(Layout):
         ridge: Vector,
     ) -> Callable[[Vector], Vector] | Border:
         ridge, stored, factors = ridge.copy(), _stored(blocks), []
+        if not (self.exact or self.divides or self._sparse):
+            return self._diagonal.factor(blocks, weights, operators, ridge)
         for part, operator, held in zip(self._opaque, operators, self._held, strict=True):
             if held:
                 factors.append(operator.factor)
@@ -302,10 +307,25 @@ class Iterative(Layout):
         diagonal = np.zeros(ridge.size)
         for rows, amounts in zip(blocks, weights, strict=True):
             rows.add_diagonal(amounts, diagonal)
-        for part, operator in zip(self._opaque, operators, strict=True):
+        return _preconditioner(np.abs(diagonal) + ridge, self._opaque, operators)
+
+
+def _preconditioner(
+    diagonal: Vector, parts: Sequence[Part], operators: Sequence[Operator]
+) -> Callable[[Vector], Vector]:
+    """Add the operators' diagonals. One that can be inverted stays whole, beside an even rest."""
+    whole = None
+    for part, operator in zip(parts, operators, strict=True):
+        if whole is None and operator.inverse and operator.factor and part.rows.identity:
+            whole = operator
+        else:
             part.rows.add_diagonal(operator.factor * operator.diagonal(), diagonal)
-        diagonal = np.abs(diagonal) + ridge
-        return lambda r: r / diagonal
+    if whole and whole.inverse and diagonal.max() <= _EVEN * (mean := float(diagonal.mean())):
+        solve, factor = whole.inverse(max(mean / whole.factor, 1e-12)), whole.factor
+        return lambda r: solve(r) / factor
+    if whole:
+        diagonal += whole.factor * whole.diagonal()
+    return lambda r: r / diagonal
 
 
 def cheapest(
