@@ -13,7 +13,8 @@ it is the best feasible value of any solver. A success is false if it is infeasi
 started next to it gains more than that; at another local minimum it is merely not solved.
 
 Peers keep their defaults, but for more iterations and SLSQP's ftol = 1e-9, without which it stops
-short of that accuracy. Each gets --cap seconds; PyGRANSO's evaluations until then count as its own.
+short of that accuracy. scipy's solvers get half of --cap seconds. PyGRANSO gets three times --cap or
+three times our time, and if it is cut short only its evaluations and time until then count.
 The section kinks needs torch, cvxpy and pygranso.
 """
 
@@ -248,7 +249,7 @@ def kinks(names: list[str], cap: float) -> tuple[list[Row], str]:
     for name in names:
         problem = PROBLEMS[name]()
         answers = {"ours": by_scipys_interface(problem, "ours", 10 * cap)}
-        answers["PyGRANSO"] = by_pygranso(problem, 3 * cap)
+        answers["PyGRANSO"] = by_pygranso(problem, 3 * max(cap, answers["ours"].seconds))
         for solver in others:
             small = solver != "COBYQA" or len(problem.x0) <= 100  # One step would pass the cap.
             if small:

@@ -18,7 +18,7 @@ with needs_extra("plot"):
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "path"]
+__all__ = ["coefficients", "convergence", "path"]
 
 _AXES = {"time": "seconds", "nfev": "evaluations", "nit": "iterations"}
 # A closed gap is drawn at the rounding level, since a logarithmic axis has no zero.
@@ -28,6 +28,8 @@ _ZERO = 1e-9
 # Room around a path, as a share of its extent.
 _MARGIN = 0.15
 _CONTOURS = 16
+# The most coefficients that a legend names.
+_NAMED = 10
 
 
 def convergence(
@@ -39,6 +41,8 @@ def convergence(
 ) -> Figure:
     """Draw the value and the relative gap of runs, with a named dot where a new phase begins.
 
+    If a run has violated a constraint, a third panel shows the violation.
+
     Parameters
     ----------
     results : result, or list or dict of results
@@ -46,8 +50,8 @@ def convergence(
     against : {"time", "nfev", "nit"}, default "time"
     optimum : float, optional
         If it is known, the second panel shows the true error and not the proven gap.
-    axes : two matplotlib axes, optional
-        Where to draw. By default, a new figure.
+    axes : two or three matplotlib axes, optional
+        Where to draw: the value, the gap and the violation. By default, a new figure.
 
     Returns
     -------
@@ -64,11 +68,16 @@ def convergence(
     against = check_choice("against", against, list(_AXES))
     runs = _labelled(results)
     if axes is None:
-        axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained", sharex=True)[1]
+        count = 2 + any(_violations(result).any() for _, result in runs)
+        size = 2 + 4 * count, 3.8
+        axes = plt.subplots(1, count, figsize=size, layout="constrained", sharex=True)[1]
     assert axes is not None
-    if np.shape(np.asarray(axes, dtype=object)) != (2,):
-        raise ValueError("axes must be two matplotlib axes: for the value and for the gap")
-    values, gaps = axes
+    if np.shape(np.asarray(axes, dtype=object)) not in ((2,), (3,)):
+        raise ValueError(
+            "axes must be two matplotlib axes, for the value and for the gap, or three with one "
+            "for the violation"
+        )
+    values, gaps, *violations = axes
     drawn = False
     for label, result in runs:
         where, fun, bound = _trace(result, against)
@@ -76,6 +85,8 @@ def convergence(
         style: dict[str, Any] = {"marker": "." if fun.size == 1 else None, "label": label}
         (line,) = values.plot(where, fun, **style)
         gaps.plot(where, gap, color=line.get_color(), **style)
+        for ax in violations:
+            ax.plot(where, _violations(result), color=line.get_color(), **style)
         drawn |= bool(np.isfinite(gap).any())
         for ax, heights in ((values, fun), (gaps, gap)):
             _mark_phases(ax, result, where, heights, line.get_color(), named=ax is gaps)
@@ -89,6 +100,12 @@ def convergence(
     gaps.set(
         xlabel=_AXES[against], ylabel="proven relative gap" if optimum is None else "relative error"
     )
+    for ax in violations:
+        seen = np.concatenate([_violations(result) for _, result in runs])
+        # Unlike a logarithmic axis, this one has room for a feasible point's 0.
+        least = np.min(seen, where=seen > 0, initial=1.0)
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+        ax.set(xlabel=_AXES[against], ylabel="violation", ylim=(0, None))
     for ax in axes:
         ax.grid(alpha=0.25)
     values.legend()
@@ -116,6 +133,11 @@ def _trace(result: OptimizeResult, against: str) -> tuple[Vector, Vector, Vector
     return where, history.fun, history.lower_bound
 
 
+def _violations(result: OptimizeResult) -> Vector:
+    history = result.history
+    return np.array(history.maxcv if history.fun.size else [result.get("maxcv", 0.0)])
+
+
 def _relative(fun: Vector, bound: Vector, optimum: float | None) -> Vector:
     """Use one scale for a whole run, so that the curve only falls."""
     scale = abs(fun[-1] if optimum is None else optimum)
@@ -136,6 +158,62 @@ def _mark_phases(
                 box = {"facecolor": "white", "edgecolor": color, "alpha": 0.9, "pad": 2}
                 ax.annotate(phase.method, point, (9, 7), textcoords="offset points", bbox=box)
         done += phase.nit
+
+
+def coefficients(
+    results: Any, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draw the coefficients of a regularization path against its weights, the largest on the left.
+
+    Parameters
+    ----------
+    results : Path
+        From `nonsmooth.path`.
+    names : sequence of length dim, optional
+        The coefficients' names. A legend gives those of the ten that grow largest.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It has a line for each coefficient that is not always 0.
+
+    Examples
+    --------
+    >>> import nonsmooth
+    >>> from nonsmooth import plot
+    >>> from nonsmooth.objectives import L1, Squared
+    >>> fits = nonsmooth.path(Squared([[1, 0], [1, 1]], [1, 3]), L1(1), [1, 0.1, 0.01])
+    >>> plot.coefficients(fits, names=["age", "dose"]).axes[0].get_xlabel()
+    'weight'
+    """
+    if not (hasattr(results, "weights") and hasattr(results, "x")):
+        raise ValueError("results must be a result of nonsmooth.path")
+    order = np.argsort(results.weights)
+    weights, x = np.asarray(results.weights)[order], np.asarray(results.x)[order]
+    if not weights.size:
+        raise ValueError("results is an empty path")
+    labels = [f"x[{j}]" for j in range(x.shape[1])] if names is None else list(map(str, names))
+    if len(labels) != x.shape[1]:
+        raise ValueError(f"names must have length {x.shape[1]}, as x does, got {len(labels)}")
+    if ax is None:
+        ax = plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    sizes = np.abs(x).max(axis=0)
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    marker = "." if weights.size == 1 else None
+    lines = ax.plot(weights, x[:, ranked[:_NAMED]], marker=marker, zorder=3) if ranked.size else []
+    if ranked.size > _NAMED:
+        ax.plot(weights, x[:, ranked[_NAMED:]], marker=marker, color="0.7", linewidth=0.7)
+    if lines:
+        ax.legend(lines, [labels[j] for j in ranked[:_NAMED]], loc="upper left", fontsize="small")
+    if weights[0] > 0:
+        ax.set_xscale("log")
+    elif weights[-1] > 0:
+        ax.set_xscale("symlog", linthresh=weights[weights > 0][0])
+    ax.xaxis.set_inverted(True)
+    ax.set(xlabel="weight", ylabel="coefficient")
+    ax.grid(alpha=0.25)
+    return _figure(ax)
 
 
 def path(

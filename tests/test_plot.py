@@ -6,10 +6,10 @@ import pytest
 pytest.importorskip("matplotlib")
 
 import matplotlib.pyplot as plt
-from scipy.optimize import OptimizeResult
+from scipy.optimize import NonlinearConstraint, OptimizeResult
 
-from nonsmooth import History, Phase, minimize, plot
-from nonsmooth.objectives import L1, L2, AbsAffine
+from nonsmooth import History, Phase, minimize, path, plot
+from nonsmooth.objectives import L1, L2, AbsAffine, Squared
 
 
 @pytest.fixture(autouse=True)
@@ -76,3 +76,24 @@ def test_contours_are_those_of_the_function(fun):
 def test_bad_input_is_refused_by_name(call, name):
     with pytest.raises(ValueError, match=name):
         call()
+
+
+def test_a_violation_gets_a_panel_of_its_own():
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
+    result = minimize(L1([1, 2]), [3, 1], constraints=circle)
+    *_, panel = plot.convergence(result, against="nit").axes
+    assert panel.get_ylabel() == "violation"
+    assert list(panel.lines[0].get_ydata()) == list(result.history.maxcv)
+    assert len(plot.convergence(minimize(L1([1, 2]), [3, 1])).axes) == 2
+
+
+def test_coefficients_are_drawn_against_the_weight():
+    fits = path(Squared(np.eye(3), [3, 0, -6]), L1(1), [0.5, 3, 0])
+    (ax,) = plot.coefficients(fits, names="abc").axes
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["c", "a"]
+    assert ax.lines[0].get_xydata() == pytest.approx(np.array([[0, -6], [0.5, -4.5], [3, 0]]))
+    assert ax.xaxis_inverted()
+    with pytest.raises(ValueError, match="names must have length 3"):
+        plot.coefficients(fits, names="ab")
+    with pytest.raises(ValueError, match=r"nonsmooth\.path"):
+        plot.coefficients(fits[0])

@@ -16,7 +16,7 @@ from .._solvers.constrained.polyhedron import can_lift
 from .._solvers.constrained.problem import Problem, Statement
 from .._solvers.constrained.sqp import sqp
 from .._solvers.constrained.start import first_centre
-from ..objectives import as_term
+from ..objectives import Function, as_term
 from ..objectives._nonlinear import NonlinearComposed
 from ..objectives._term import Sum, Term
 from . import composite_routes
@@ -83,9 +83,16 @@ def _statement(run: Run) -> Statement:
             exact.append((weight, term))
             continue
         opaque[index] = weight
+    estimated: dict[int, Any] = {
+        index: term._value
+        for index, (_, term) in enumerate(_terms(objective))
+        if isinstance(term, Function) and term.jac is False
+    }
     levels = run.constraints.levels if run.constraints else ()
     polyhedral = _gathered(Sum(exact), run.dim) if exact else Terms.none(run.dim)
-    return Statement(oracles, opaque, fits, polyhedral, [_level(*c, run.dim) for c in levels])
+    return Statement(
+        oracles, opaque, estimated, fits, polyhedral, [_level(*c, run.dim) for c in levels]
+    )
 
 
 def _level(term: Term, limit: float, dim: int) -> Terms | None:

@@ -65,11 +65,20 @@ def test_with_an_l1_term(method):
         ({"bounds": [(0, 1)] * 3}, "one pair or 2"),
         ({"bounds": [(0, np.nan)]}, "NaN"),
         ({"bounds": [(0, 1, 2)]}, "pairs"),
-        ({"constraints": {"type": "ineq", "fun": np.sum}}, "exact penalty"),
-        ({"constraints": LinearConstraint([[1, 1]], 0, 1)}, "docs/methods.md"),
-        ({"bounds": [(0, 1)], "method": "subbfgs"}, "cannot honour bounds.*'bundle'"),
+        ({"bounds": Bounds(0, np.nan)}, "NaN"),
+        ({"constraints": LinearConstraint([1, 1], 0), "method": "bundle"}, "honour constraints"),
+        ({"bounds": [(0, 1)], "method": "subgd"}, "cannot honour bounds.*'bundle'"),
     ],
 )
 def test_refusals(method, arguments, text):
     with pytest.raises(ValueError, match=text):
         minimize(np.sum, [0, 0], **{"method": method, **arguments})
+
+
+@pytest.mark.parametrize("bounds", [Bounds(0, None), Bounds([0, None], [None, 7])])
+def test_none_in_scipys_bounds_is_no_limit(method, bounds):
+    def distance(x):
+        return np.abs(x - [-1, 5]).sum(), np.sign(x - [-1, 5])
+
+    result = minimize(distance, [3, 3], jac=True, method=method, bounds=bounds)
+    assert result.success and result.x == pytest.approx([0, 5], abs=1e-5)

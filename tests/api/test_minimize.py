@@ -196,8 +196,8 @@ def test_method_names(given, name):
 
 
 def test_an_unknown_method_lists_the_valid_ones():
-    with pytest.raises(ValueError, match="BFGS") as caught:
-        minimize(SVM, method="BFGS")
+    with pytest.raises(ValueError, match="simplex") as caught:
+        minimize(SVM, method="simplex")
     assert all(repr(name) in str(caught.value) for name in METHODS)
 
 
@@ -208,7 +208,8 @@ def test_an_unknown_method_lists_the_valid_ones():
         ("ls-bmrm", "L2"),
         ("owlqn", "smooth"),
         ("sdca", "linear"),
-        ("alm", "linear"),
+        ("alm", "shipped terms"),
+        ("ipm", "shipped terms"),
         ("newton", "linear"),
     ],
 )
@@ -220,7 +221,7 @@ def test_a_method_that_cannot_run_says_so_before_it_starts(method, missing):
 @every_method
 @pytest.mark.parametrize("bounds", [[(0, 0.1)] * 10, Bounds(0, 0.1)], ids=["pairs", "Bounds"])
 def test_bounds_are_honoured_or_refused(method, bounds):
-    if method in ("auto", "bundle"):
+    if method in ("auto", "subbfgs", "sublbfgs", "bundle", "alm", "ipm"):
         result = run(method, bounds=bounds)
         assert result.success
         assert (result.x.min(), result.x.max()) == (0, 0.1)
@@ -270,7 +271,7 @@ def test_atol_serves_an_optimum_of_zero():
         *[({"tol": tol}, "tol") for tol in (-1, np.nan, "small")],
         ({"callback": 3}, "callback"),
         ({"options": [("maxiter", 1)]}, "options"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
+        ({"constraints": {"type": "equal", "fun": sum}}, "constraints"),
         ({"bounds": [(1, 0)] * 10}, "bounds"),
     ],
 )

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from nonsmooth import Status, scipy_method
+from nonsmooth import Status, minimize, scipy_method
+from nonsmooth.objectives import L2, BinaryHinge
 
 
 def distance(x, center=(1.0, -2.0)):
@@ -56,11 +57,9 @@ def test_both_kinds_of_callback():
 
 
 def test_what_cannot_be_honoured_is_not_ignored():
-    with pytest.raises(ValueError, match="sublbfgs"):
-        scipy_method("bfgs")
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
-    with pytest.warns(optimize.OptimizeWarning, match="gtol"):
+    with pytest.raises(ValueError, match="write method='sublbfgs'"):
+        scipy_method("L-BFGS-B")
+    with pytest.warns(optimize.OptimizeWarning, match=r"gtol.*pass the argument tol"):
         solve(options={"gtol": 1e-3})
     with pytest.warns(RuntimeWarning, match="Hessian"):
         solve(hess=lambda x: np.eye(2))
@@ -78,3 +77,15 @@ def test_basinhopping_leaves_a_local_kink():
         two_valleys, [0.1], 10, stepsize=3, minimizer_kwargs=local, seed=0
     )
     assert result.x == pytest.approx([3], abs=1e-6)
+
+
+def test_scipys_names_of_options():
+    def run(**options):
+        return minimize(optimize.rosen, [-1.2, 1], jac=optimize.rosen_der, options=options)
+
+    short = run(maxfun=10)
+    assert short.status == Status.LIMIT and short.nfev == 10
+    with pytest.raises(ValueError, match="option tol"):
+        run(tol=-1)
+    hinge = BinaryHinge([[1, 0], [0, 1], [-1, -1]], [1, 1, -1]) + L2(0.1)
+    assert minimize(hinge, tol=0.5, options={"tol": 1e-12}).gap <= 1e-13

@@ -79,6 +79,11 @@ class Descent:
         return self.centre.violation <= self.run.options.ctol
 
     @property
+    def has_kink(self) -> bool:
+        """Whether the opaque part of the objective has shown one."""
+        return self.centre.values.size - 1 in self.model.bundle.cuts
+
+    @property
     def scale(self) -> float:
         """The part of the merit that x can change."""
         value = self.centre.value
@@ -128,6 +133,13 @@ class Descent:
     def move(self, sample: Sample) -> None:
         self.centre, self.radius = sample, natural_sizes(self.problem, sample)
 
+    def take_care(self) -> None:
+        """Give up forward differences, and the cuts that came from them."""
+        self.problem.hasty = False
+        self.model.bundle.cuts.pop(self.centre.values.size - 1, None)
+        if (careful := Sample(self.problem, self.centre.point)).differentiable:
+            self.move(careful)
+
     def corrected(
         self, step: Step, trial: Sample, metric: Metric, locality: Locality, tilt: Vector | None
     ) -> Step | None:
@@ -165,6 +177,8 @@ class Descent:
                 return None
             trial, z = self.problem.evaluate(y), t * step.z + t * t * (end.z - step.z)
             rise, share = merit(trial) - value, _ARMIJO_AT_KINKS if bundle.kinked else _ARMIJO
+            if merit.strays(trial):
+                rise = max(rise, 0.0) + 0.5 * t * decrease
             if rise <= self.noise * (t == 1) - share * t * decrease and trial.differentiable:
                 self._failures = max(self._failures + (1 if t < 1 and count else -0.5), 0)
                 self.note(trial)

@@ -20,6 +20,8 @@ _ROOM = 30.0
 _GAIN, _RAISE, _RAISES = 0.1, 10.0, 3
 # A weight exceeds its multiplier by this factor, and is at least this share of the balance.
 _MARGIN, _LEAST = 1.5, 0.02
+# A step may add this share of a constraint's size to its violation.
+_STRAY = 0.5
 # Weights fall freely in so many iterations, and ever more slowly afterwards, lest steps cycle.
 _FREE = 30
 
@@ -54,6 +56,7 @@ class Merit:
         self._model, self._problem = model, model.problem
         self.room, self.force, self._steps = _ROOM, 0.0, 0
         self.weights = self.caps = np.zeros(centre.excess.size)
+        self._ceiling = np.full(centre.excess.size, np.inf)
         if not model.weight:
             self.weights = self.caps = 1 / self._sizes(centre, radius)
 
@@ -61,6 +64,10 @@ class Merit:
         if not sample.finite:
             return np.inf
         return self._model.weight * sample.value + float(self.weights @ sample.excess)
+
+    def strays(self, trial: Sample) -> bool:
+        """Tell whether the trial is so far outside that the penalty may be no match for the value."""
+        return bool((trial.excess > self._ceiling).any())
 
     def error(self, centre: Sample, step: Step) -> float:
         """Return the linearization error of the step's aggregate."""
@@ -84,6 +91,7 @@ class Merit:
             return model.solve(centre, metric, self.caps, locality)
         self.force = max(objective_force(self._problem, centre, radius), self.force / 2) or 1.0
         sizes = self._sizes(centre, radius)
+        self._ceiling = 2 * centre.excess + _STRAY * sizes
         violation, balance = float(np.sum(centre.excess / sizes)), self.force / sizes
         for raises in range(_RAISES + 1):
             self.caps = np.maximum(self.room * balance, self.weights)

@@ -90,10 +90,10 @@ class Polyhedron:
         """Forget the multipliers."""
         self._outer.u[:] = 0
 
-    def snap(self, y: Vector) -> None:
-        """Put y exactly on the bounds that have multipliers."""
+    def snap(self, y: Vector, within: float = math.inf) -> None:
+        """Put y exactly on the bounds that have multipliers, if it is ``within`` reach of them."""
         if count := self._columns.size:
-            held = self._outer.u[-count:] != 0
+            held = (self._outer.u[-count:] != 0) & (np.abs(y[self._columns] - self._ends) <= within)
             y[self._columns[held]] = self._ends[held]
 
     def widths(self) -> Vector:

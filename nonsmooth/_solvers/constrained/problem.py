@@ -15,6 +15,7 @@ from ..._core.run import Point, Run
 from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
 from .blocks import Outer, parts_of, stacked, widened
+from .forward import forward_slope
 from .polyhedron import Polyhedron
 
 
@@ -27,6 +28,8 @@ class Statement(NamedTuple):
         Returns the oracles of the objective's terms, given its own.
     opaque
         The weights of those that are known only by their subgradients, by position.
+    estimated
+        The values of those of them that have no ``jac``, by position.
     fits
         The convex terms of nonlinear maps, by position, in the coordinates of the map's values.
     exact
@@ -37,6 +40,7 @@ class Statement(NamedTuple):
 
     oracles: Callable[[Any], Sequence[Any]]
     opaque: dict[int, float]
+    estimated: dict[int, Callable[[Vector], float]]
     fits: dict[int, Terms]
     exact: Terms
     levels: list[Terms | None]
@@ -55,6 +59,8 @@ class Problem:
         The number of variables, with those that the polyhedron adds.
     lowest
         The lowest value so far, feasible or not.
+    hasty
+        Whether forward differences are still taken.
     edge
         The last iteration in which a value was not finite, and which one.
     """
@@ -74,6 +80,7 @@ class Problem:
         self.fits = [Outer(parts_of(terms), terms.linear) for terms in statement.fits.values()]
         self.start = self.polyhedron.lifted(run.start)
         self._zeros = np.flatnonzero(statement.exact.l1)
+        self.hasty = bool(statement.estimated) and run.options.eps is None
         self.edge: tuple[int, str] | None = None
         # From an infeasible start the value may only rise.
         self.lowest = run.fun if math.isfinite(run.fun) else math.inf
@@ -95,10 +102,12 @@ class Problem:
     def snapped(self, x: Vector, d: Vector, *, zeros: bool) -> Vector:
         """Return ``x + d``, exactly on the bounds and the zeros that the last subproblem met."""
         y = x + d
+        # An interior point leaves small multipliers on rows that are not quite active.
+        within = 1e-8 * np.abs(d).max() + 1e-10 * np.abs(y).max()
         if zeros and (count := self._zeros.size):
             held = np.abs(self.exact.u[-count:]) < self.exact.high[-count:]
-            y[self._zeros[held]] = 0.0
-        self.polyhedron.snap(y)
+            y[self._zeros[held & (np.abs(y[self._zeros]) <= within)]] = 0.0
+        self.polyhedron.snap(y, within)
         return y
 
     def multipliers(self, own: Vector) -> list[Vector]:
@@ -142,7 +151,11 @@ class Sample:
         """A subgradient of each of the values, as the rows of an array or a CSR matrix."""
         problem = self._problem
         problem.run.counts.njev += 1
-        g = sum((w * o.subgradient() for w, o in self._opaque), np.zeros(problem.run.dim))
+        g = np.zeros(problem.run.dim)
+        for index, (weight, oracle) in zip(problem.statement.opaque, self._opaque, strict=True):
+            fun = problem.statement.estimated.get(index) if problem.hasty else None
+            slope = forward_slope(problem.run, fun, self.point.x, oracle.value) if fun else None
+            g += weight * (oracle.subgradient() if slope is None else slope)
         last = np.array([*(o.subgradient() for o in self._levels), g])
         return widened(stacked([*(f.jacobian() for f in self._functions), last]), problem.dim)
 

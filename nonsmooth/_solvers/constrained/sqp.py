@@ -23,6 +23,7 @@ from .metric import Metric
 from .model import Step
 from .problem import Problem, Sample
 from .saddles import Probes
+from .start import projected
 from .verdict import judge
 
 # The point is judged when a step promises less than this share of the tolerance.
@@ -48,6 +49,14 @@ def sqp(
         room, start = 100 * max(room, 30.0), descent.centre
         if np.abs(start.x).max() > 1e6 * np.abs(natural_sizes(problem, centre)).max():
             start = centre  # The penalty was too weak to hold the steps back.
+        if not problem.polyhedron.holds(start.point.x, run.options.ctol):
+            start = problem.evaluate(projected(problem, start.point.x))
+            if not (
+                start.differentiable and problem.polyhedron.holds(start.point.x, run.options.ctol)
+            ):
+                return stalled(
+                    "rounding takes steps out of the linear constraints", None, "Raise ctol"
+                )
         descent = Descent(problem, start, metric, 0.0)
         outcome = yield from _descend(descent, prove)
         if not descent.feasible:
@@ -61,7 +70,12 @@ def _descend(descent: Descent, prove: Callable[[Descent], Sample | None]) -> Sol
 
     while descent.model.weight or not descent.feasible:
         step = descent.propose()
-        if ending.is_due(step):
+        due = ending.is_due(step)
+        if descent.problem.hasty and descent.model.weight and (due or descent.has_kink):
+            descent.take_care()
+            ending.forget()
+            continue
+        if due:
             if outcome := (yield from ending.test(step)):
                 return outcome
         else:
@@ -89,6 +103,10 @@ class _Ending:
         self._gained += descent.merit(descent.centre) - descent.merit(sample)
         self._probes.note(sample.x - descent.centre.x)
         descent.move(sample)
+
+    def forget(self) -> None:
+        """Start waiting afresh."""
+        self._failed, self._waited = False, 0
 
     def note(self, *, failed: bool) -> None:
         descent, violation = self._descent, self._descent.centre.violation
@@ -140,7 +158,7 @@ class _Ending:
             return _RESTORE
         if self._diverged:
             return unbounded(proven=False) if descent.feasible else stalled("x diverges", None)
-        self._failed, self._waited = False, 0
+        self.forget()
         zero = descent.zero(1e3 if stuck else 1.0)
         promised = descent.merit.decrease(centre, step)
         if descent.model.weight and abs(centre.value) <= zero > 0 and promised <= 10 * zero:
@@ -160,7 +178,7 @@ class _Ending:
             return None
         if passed and descent.model.weight:
             return Outcome(Status.CONVERGED, message)
-        if passed:
+        if passed and centre.excess.any():
             return _infeasible(descent)
         self._verdicts, self._share = self._verdicts + 1, self._share / 100
         if self._verdicts < 3:

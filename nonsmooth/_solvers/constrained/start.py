@@ -21,7 +21,7 @@ def first_centre(problem: Problem, nearest: Callable[[], Vector | Outcome]) -> S
     run = problem.run
     x = run.start
     if not problem.polyhedron.holds(x, 1e-14):
-        x = _projected(problem, x)
+        x = projected(problem, x)
     if not problem.polyhedron.holds(x, run.options.ctol):
         found = nearest()
         if isinstance(found, Outcome):
@@ -33,7 +33,7 @@ def first_centre(problem: Problem, nearest: Callable[[], Vector | Outcome]) -> S
     random = np.random.default_rng(run.options.seed)
     for share in _SHIFTS if first.finite or x is not run.start else ():
         shift = share * _sizes(x) * random.uniform(0.5, 1.0, x.size)
-        if (beside := problem.evaluate(_projected(problem, x + shift))).differentiable:
+        if (beside := problem.evaluate(projected(problem, x + shift))).differentiable:
             return beside
     where = "x0" if x is run.start else "the nearest point to x0 within the linear constraints"
     message = f"{first.culprit()} at {where}; start where all functions are finite."
@@ -44,13 +44,14 @@ def _sizes(x: Vector) -> Vector:
     return np.maximum(np.abs(x), 1e-3 * np.abs(x).max() or 1.0)
 
 
-def _projected(problem: Problem, x: Vector) -> Vector:
+def projected(problem: Problem, x: Vector) -> Vector:
+    """Return a point of the polyhedron near x, unless it is empty or rounding hides it."""
     polyhedron = problem.polyhedron
     for _ in range(3):  # A long way there leaves a rounding error that a short one removes.
         y = polyhedron.lifted(x)
         metric = Metric(polyhedron.units())
         y = y + metric.step(solve([polyhedron.block(y)], np.zeros(y.size), metric))
-        polyhedron.snap(y)
+        polyhedron.snap(y, 1e-8 * np.abs(y).max() + 1e-8 * np.abs(x).max())
         polyhedron.restart()
         if not np.isfinite(y).all():
             break
