@@ -6,7 +6,6 @@ from .matrix import Matrix
 
 class ColumnDescent:
     shift: float
-    switches: int
     def __init__(
         self,
         transposed: Matrix,
@@ -25,7 +24,6 @@ class ColumnDescent:
         centred: bool = False,
         bounds: Vector | None = None,
     ) -> None: ...
-    def descend(self, target: float, sweeps: int) -> tuple[float, int]: ...
-    def conjugate(self, target: float, most: int) -> int: ...
+    def descend(self, target: float, sweeps: int, spare: float = 0) -> tuple[float, int]: ...
 
 def find_violations(gradient: Vector, x: Vector, l1: Vector, units: Vector) -> Vector: ...

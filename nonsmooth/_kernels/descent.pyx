@@ -58,8 +58,8 @@ cdef inline double _weighted_dot(Row row, const double* weights, const double* v
 # As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
 # their squared moves fall to CALM of that.
 cdef double HOT = 3, CALM = 0.1
-# Conjugate gradients end once this share of the coordinates have left their face.
-cdef double CROSSINGS = 0.005
+# A step that keeps its sign goes this many times as far as to the minimum.
+cdef double RELAXATION = 1.3
 
 
 @cython.final
@@ -89,7 +89,6 @@ cdef class ColumnDescent:
     cdef readonly double shift
     cdef Py_ssize_t[::1] order, hot
     cdef Py_ssize_t live, work
-    cdef readonly Py_ssize_t switches
     cdef unsigned long long seed
     cdef double keep, reach
 
@@ -125,14 +124,15 @@ cdef class ColumnDescent:
             self.low[:], self.high[:] = bounds[0], bounds[1]
         self.order, self.hot = np.arange(n, dtype=np.intp), np.empty(n + 1, dtype=np.intp)
 
-    def descend(self, double target, int sweeps):
+    def descend(self, double target, int sweeps, double spare=0):
+        """A zero is swept for as long as it is within ``spare`` of a violation."""
         cdef Py_ssize_t kept, m, j, before, count
         cdef double worst = 0, squares, moved, limit
         self.work = 0
         with nogil:
             for _ in range(sweeps):
                 shuffle(&self.order[0], self.live, &self.seed)
-                worst, squares, kept, before, self.switches = 0, 0, 0, self.work, 0
+                worst, squares, kept, before = 0, 0, 0, self.work
                 for m in range(self.live):
                     j = self.order[m]
                     if m + 1 < self.live:
@@ -145,7 +145,7 @@ cdef class ColumnDescent:
                     self.heat[j] = max(self.heat[j] / 2, moved)
                     self.order[kept] = j
                     kept += 1
-                self.live, self.keep = kept, worst / 4
+                self.live, self.keep = kept, max(worst / 4, spare)
                 if worst <= target:
                     break
                 limit, count = HOT * sqrt(squares / kept), 0
@@ -161,96 +161,24 @@ cdef class ColumnDescent:
                         break
         return worst, self.work
 
-    def conjugate(self, double target, int most):
-        """Take conjugate gradient steps in the coordinates on no kink or limit. Return the work.
-
-        Those that cross one are put back on it at the end, which comes early if many do.
-        """
-        cdef Py_ssize_t n = self.x.shape[0], rows = self.slopes.shape[0], count = 0, crossed, k, j
-        cdef Py_ssize_t[::1] face = np.empty(n, dtype=np.intp)
-        cdef double[::1] r, p, Hp, y, image = np.empty(rows), means = np.empty(self.transposed.X.d)
-        r, p, Hp, y = np.zeros((4, n))
-        cdef double size = 0, before = 0, worst, shift, step
-        self.work = 0
-        with nogil:
-            for j in range(n):
-                if self.diagonal[j] and self.low[j] < self.x[j] < self.high[j]:
-                    if self.x[j] != 0 or self.l1[j] == 0:
-                        face[count], y[count] = j, self.x[j]
-                        r[count] = -(self._slope(j, &self.slopes[0], self._means(), self.shift)
-                                     + self.ridge[j] * self.x[j] + self.linear[j]
-                                     + copysign(self.l1[j], self.x[j]))
-                        count += 1
-            for _ in range(most):
-                before, size, worst, crossed = size, 0, 0, 0
-                for k in range(count):
-                    size += r[k] * r[k] / self.diagonal[face[k]]
-                    worst = max(worst, fabs(r[k]) * self.units[face[k]])
-                    crossed += y[k] != self._on_face(face[k], y[k])
-                if not worst > target or crossed > CROSSINGS * count:
-                    break
-                image[:], means[:], shift, step = 0, 0, 0, 0
-                for k in range(count):
-                    p[k] = r[k] / self.diagonal[face[k]] + (size / before * p[k] if before else 0.0)
-                    self._spread(face[k], p[k], &image[0], &means[0], &shift)
-                for k in range(count):
-                    Hp[k] = (self._slope(face[k], &image[0], &means[0], shift)
-                             + self.ridge[face[k]] * p[k])
-                    step += p[k] * Hp[k]
-                if not step > 0:
-                    break
-                for k in range(count):
-                    y[k] += size / step * p[k]
-                    r[k] -= size / step * Hp[k]
-            for k in range(count):
-                j = face[k]
-                step = self._on_face(j, y[k])
-                self._spread(j, step - self.x[j], &self.slopes[0], self._means(), &self.shift)
-                self.x[j] = step
-        return self.work
-
-    cdef inline double _on_face(self, Py_ssize_t j, double y) noexcept nogil:
-        y = 0 if self.l1[j] > 0 and y * self.x[j] < 0 else y
-        return min(max(y, self.low[j]), self.high[j])
-
-    cdef inline double* _means(self) noexcept nogil:
-        return &self.means[0] if self.coupled else NULL
-
-    cdef inline double _slope(self, Py_ssize_t j, const double* slopes, const double* means,
-                              double shift) noexcept nogil:
-        """Return a column's product with the rows' slopes."""
-        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
-        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
-        cdef double slope = row_dot(&self.transposed.X, self.chosen[j], slopes + first, 1)
-        self.work += row.size + 20
-        if self.coupled:
-            slope -= _weighted_dot(row, &self.curvature[first], means)
-            self.work += row.size
-        return slope + shift * self.totals[j]
-
-    cdef inline void _spread(self, Py_ssize_t j, double change, double* slopes, double* means,
-                             double* shift) noexcept nogil:
-        """Add what a coordinate's change does to the rows' slopes."""
-        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
-        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
-        self.work += row.size
-        _weighted_add(row, change, &self.curvature[first], slopes + first)
-        if self.centred:
-            shift[0] -= change * self.totals[j] / self.mass
-        if self.coupled:
-            _weighted_add(row, change, &self.shares[first], means)
-            self.work += row.size
-
     cdef inline double _step(self, Py_ssize_t j, double least) noexcept nogil:
         """Return the violation of coordinate j, which is negative for a zero with room to spare.
 
         Minimize over the coordinate, unless the violation is less than ``least``.
         """
+        cdef Row row = row_of(&self.transposed.X, self.chosen[j])
+        cdef Py_ssize_t first = self.classes[j] * self.transposed.X.d if self.coupled else 0
+        cdef double* slopes = &self.slopes[first]
+        cdef const double* curvature = &self.curvature[first]
         cdef double x = self.x[j], gradient, diagonal, change, moved, violation
         if self.centred and self.diagonal[j] == 0:
             self._measure(j)
-        gradient = (self._slope(j, &self.slopes[0], self._means(), self.shift)
-                    + self.ridge[j] * x + self.linear[j])
+        gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
+                    + self.shift * self.totals[j] + self.ridge[j] * x + self.linear[j])
+        self.work += row.size + 20
+        if self.coupled:
+            gradient -= _weighted_dot(row, curvature, &self.means[0])
+            self.work += row.size
         if x == 0 and fabs(gradient) <= self.l1[j]:
             return (fabs(gradient) - self.l1[j]) * self.units[j]
         if self.diagonal[j] == 0:
@@ -262,9 +190,16 @@ cdef class ColumnDescent:
         violation = fabs(change) * diagonal * self.units[j]
         if not change or (violation < least and moved != 0):
             return violation
-        self.x[j] = moved
-        self.switches += not x * moved > 0
-        self._spread(j, change, &self.slopes[0], self._means(), &self.shift)
+        if x * moved > 0 and x * (x + RELAXATION * change) > 0:
+            moved = min(max(x + RELAXATION * change, self.low[j]), self.high[j])
+        self.x[j], change = moved, moved - x
+        self.work += row.size
+        _weighted_add(row, change, curvature, slopes)
+        if self.centred:
+            self.shift -= change * self.totals[j] / self.mass
+        if self.coupled:
+            _weighted_add(row, change, &self.shares[first], &self.means[0])
+            self.work += row.size
         return violation
 
     cdef void _measure(self, Py_ssize_t j) noexcept nogil:

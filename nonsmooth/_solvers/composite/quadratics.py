@@ -8,7 +8,7 @@ sparse multiplications, and a costly thing is done once doing without it has cos
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +24,11 @@ from .newton_system import DENSE_CAP
 
 # A model that is not the last is minimized until its worst violation is this share of the present
 # one: by sweeps over columns, and on a Gram matrix, where more digits cost less.
-_FORCING, _DENSE_FORCING = 0.1, 1e-2
-# Sweeps and conjugate gradient steps between looks at the clock, and the most such rounds.
-_SWEEPS, _CONJUGATE, _MOST_ROUNDS = 2, 30, 100
-# Conjugate gradients take over once a sweep changes no more than this share of the signs.
-_SWITCHES = 0.01
+_FORCING, _DENSE_FORCING = 0.2, 1e-2
+# Sweeps between looks at the clock, and the most for one model.
+_SWEEPS, _MOST_SWEEPS = 5, 500
+# Zeros whose slopes are within this share of their weights stay in the sweeps.
+_SPARE = 0.02
 # A rare column whose rows all lie on a flat part of the loss would overshoot by far, above all
 # from the optimum of a stronger penalty. So in sweeps a column moves its scores by about this at
 # most, over which the logistic loss keeps its curvature within a factor of e.
@@ -44,6 +44,8 @@ _TYPICAL_SWEEPS, _TRANSPOSITION, _ROW, _CALLS = 10, 5, 10, 150_000
 _CACHED = 1000
 # A Gram matrix that must grow on a path takes what the strong rule foresees for so many points.
 _POINTS_AHEAD = 2
+# There it serves at least so many points.
+_PATH_USES = 4
 
 
 class Request(NamedTuple):
@@ -77,7 +79,7 @@ class Quadratics:
         self._fit, self._seed, self._dense = fit, seed, DenseModel(fit.centred)
         self.members: Indices = np.empty(0, dtype=np.intp)  # Those of the Gram matrix.
         self._held = fit.loss.weight  # The curvature that it was summed with.
-        self._swept = self._wasted = 0.0
+        self._swept, self._wasted, self._uses = 0.0, 0.0, 1
 
     def moved_from(self, old: Restricted) -> None:
         """Follow a change of the working set, which must hold all members."""
@@ -85,7 +87,7 @@ class Quadratics:
 
     def minimize(self, request: Request, pause: Callable[[], object]) -> Minimum:
         rows, chosen = self._fit.rows, request.chosen
-        members = self._with(chosen)
+        members, self._uses = self._with(chosen), _PATH_USES if request.foreseen < 1 else self._uses
         if members.size > self.members.size and request.foreseen < 1:
             least = request.foreseen**_POINTS_AHEAD
             ahead = pressing(self._fit.g, self._fit.x, request.penalties, least)[0]
@@ -94,7 +96,7 @@ class Quadratics:
             self.members, members = self.members[:0], chosen[::-1].copy()
         m, sweeps = members.size, 2 * _TYPICAL_SWEEPS * rows.work_of(chosen) + _CALLS
         solve = min(_TYPICAL_SWEEPS * m * chosen.size / 4 * (1 + m / _CACHED), m**3 / BLAS_SPEEDUP)
-        budget = self._gram_work(members, self.members.size)[0] + solve
+        budget = self._gram_work(members, self.members.size)[0] / self._uses + solve
         saved = sweeps + (0 if rows.is_transposed else _TRANSPOSITION * rows.work)
         if budget > saved + self._swept and (found := self._on_columns(request, pause, budget)):
             self._swept = max(self._swept - solve, 0.0)
@@ -156,6 +158,9 @@ class Quadratics:
             request.chosen[: request.chosen.size - fit.centred],
             request.target(_FORCING),
         )
+        if not fit.quadratic:  # No more digits than a Newton step can be right to.
+            target = request.worst * min(_FORCING, request.worst)
+            target = target if target > request.needed / _FORCING else request.needed
         if fit.centred:
             shift = -slopes.sum() / curvature.sum()
             slopes += shift * curvature
@@ -168,10 +173,12 @@ class Quadratics:
             centred=fit.centred,
             bounds=own[2:],
         )
-        left = 0.0
-        for left, work in rounds(descent, target, chosen.size):
+        for _ in range(_MOST_SWEEPS // _SWEEPS):
+            left, work = descent.descend(target, _SWEEPS, _SPARE)
             self._swept += work * fit.rows.entry_work
-            if self._swept > budget and left > target:
+            if not left > target:
+                break
+            if self._swept > budget:
                 return None
             pause()
         y[chosen] = moved
@@ -184,15 +191,3 @@ class Quadratics:
             return curvature
         floored: Vector = curvature + _DAMPING * (curvature.sum() or 1.0) * self._fit.loss.weight
         return floored
-
-
-def rounds(descent: ColumnDescent, target: float, size: int) -> Iterator[tuple[float, int]]:
-    """Sweep, with conjugate gradients once signs have settled. Yield the violation and the work."""
-    work = 0
-    for _ in range(_MOST_ROUNDS):
-        left, spent = descent.descend(target, _SWEEPS)
-        yield left, work + spent
-        if not left > target:
-            return
-        settled = descent.switches <= _SWITCHES * size and left > 4 * target
-        work = descent.conjugate(target / 2, _CONJUGATE) if settled else 0

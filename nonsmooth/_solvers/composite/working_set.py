@@ -32,6 +32,8 @@ _FEWEST_NEW, _ADMITTED, _AHEAD = 100, 0.3, 2
 _WORTH_COPYING = 0.7
 # The support has settled when the zeros that want to move are at most this share of it.
 _SETTLED = 0.05
+# The last model also takes the zeros that are as near to moving as the worst violation, up to this.
+_NEAR = 0.2
 # A working set that leaves violations out is solved until its own are this share of those.
 _INCOMPLETE = 1.0
 # Steps aim at this share of the tolerance, and at no violation below rounding.
@@ -146,29 +148,29 @@ class WorkingSet:
                 if gap <= aim or worst < enough or waited >= _PATIENCE:
                     return
                 yield Progress(value, -math.inf)
-            chosen, complete, settled = self._movers(penalties, foreseen)
+            chosen, settled = self._movers(penalties, foreseen)
             last = settled and (fit.quadratic or expected <= aim)
+            if last and foreseen == 1:  # Solving it closely twice would cost far more.
+                chosen = pressing(fit.g, fit.x, penalties, 1 - min(worst, _NEAR))[0]
             needed = max(_allowed(penalties, chosen, aim, value, value - fit.trial.value), _FINEST)
             request = Request(penalties, units, chosen, worst, needed, last, foreseen)
             y, curvature, solved = self._quadratics.minimize(request, lambda: spend(0))
             before, (value, error) = value, self._search(y, curvature, penalties, value, spend)
-            if value == math.inf or (complete and solved and error <= aim and foreseen < 1):
-                return
-            if last and solved and error <= aim:
+            if value == math.inf or (settled and solved and error <= aim):
                 return
             expected = error * min(error / max(before - value, 1e-300), 1.0) if error else 0.0
             foreseen = 1.0
 
-    def _movers(self, penalties: Vector, foreseen: float) -> tuple[Indices, bool, bool]:
+    def _movers(self, penalties: Vector, foreseen: float) -> tuple[Indices, bool]:
         """Return the coordinates in use and the zeros that most want to move.
 
-        Tell whether those are all, and whether they are few or merely foreseen.
+        Tell whether the support has settled: such zeros are few, or merely foreseen.
         """
         chosen, shares, used = pressing(self.fit.g, self.fit.x, penalties, foreseen)
         size = used + self._room(used, chosen.size)
         if chosen.size <= size:
-            return chosen, True, foreseen < 1 or chosen.size - used <= _SETTLED * used + 1
-        return np.sort(chosen[np.argpartition(shares, -size)[-size:]]), False, False
+            return chosen, foreseen < 1 or chosen.size - used <= _SETTLED * used + 1
+        return np.sort(chosen[np.argpartition(shares, -size)[-size:]]), False
 
     def _search(
         self, y: Vector, curvature: Vector | None, penalties: Vector, value: float, spend: Spend
@@ -205,4 +207,4 @@ def _allowed(penalties: Vector, chosen: Indices, aim: float, value: float, cost:
         l1 = penalties[0, chosen[:-1]]
         if squares := dot(l1, l1 / l2):
             return math.sqrt(aim / squares)
-    return aim / (2 * max(cost, abs(value) / 10) or 1.0)
+    return aim / (max(cost, abs(value) / 10) or 1.0)
