@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -55,7 +56,10 @@ class Path(Sequence[OptimizeResult]):
 
     def __init__(self, weights: Vector, results: Sequence[OptimizeResult]) -> None:
         self.weights, self._results = weights, list(results)
-        self.x: Vector = np.array([result.x for result in results])
+
+    @cached_property
+    def x(self) -> Vector:
+        return np.array([result.x for result in self._results])
 
     def __len__(self) -> int:
         return len(self._results)

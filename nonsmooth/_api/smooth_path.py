@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from itertools import accumulate
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -31,9 +32,15 @@ class SmoothPath:
     ) -> None:
         self._family, self._options, self._factor = family, options, form.factor
         fixed, varied = (term.split(start.size) for term in (family.loss, family.penalty))
-        self._fixed, self._varied = (np.array([s.l1, s.l2]) / form.factor for s in (fixed, varied))
-        self._penalties = penalty_table(self._fixed[0], self._fixed[1], family.bounds)
-        free = ~(self._fixed + self._varied).any(axis=0)
+        self._penalties = penalty_table(
+            fixed.l1 / form.factor, fixed.l2 / form.factor, family.bounds
+        )
+        self._weighted = [
+            (row, constant / form.factor if constant.any() else None, rate / form.factor)
+            for row, (constant, rate) in enumerate([(fixed.l1, varied.l1), (fixed.l2, varied.l2)])
+            if rate.any()
+        ]
+        free = fixed.l1 + fixed.l2 + varied.l1 + varied.l2 == 0
         self._free, self._restatement = np.flatnonzero(free), form.restated(free)
         self._floor = form.least if form.least > -math.inf else 0.0
         self._weight, self._evaluations, self._started = math.inf, 0, 0.0
@@ -61,8 +68,10 @@ class SmoothPath:
     def solve(self, weight: float) -> OptimizeResult | None:
         """Return None if neither a proof nor a limit ends it. `x` may still be a good start."""
         factor, maxiter, penalties = self._factor, self._options.maxiter, self._penalties
-        np.multiply(self._varied, weight, out=penalties[:2])
-        penalties[:2] += self._fixed
+        for row, fixed, varied in self._weighted:
+            np.multiply(varied, weight, out=penalties[row])
+            if fixed is not None:
+                penalties[row] += fixed
         foreseen = max(2 - self._weight / weight, _FURTHEST) if self._weight < math.inf else 1.0
         self._weight, self._evaluations, self._started = weight, 1, time.perf_counter()
         rows, best = [], -math.inf
@@ -110,9 +119,9 @@ class SmoothPath:
         tolerance = factor * min(self._tolerance(value / factor), self._tolerance(bound / factor))
         if not (limit or abs(value - bound) <= tolerance):
             return None
-        bound, (times, values, bounds, counts) = min(bound, value), np.array(rows).T.copy()
-        values[-1] = value
-        values = np.maximum(np.minimum.accumulate(values), value)
+        bound, (times, values, bounds, counts) = min(bound, value), zip(*rows, strict=True)
+        values = (*(max(each, value) for each in accumulate(values[:-1], min)), value)
+        bounds = tuple(min(each, bound) for each in bounds)
         return OptimizeResult(
             x=x,
             fun=value,
@@ -130,6 +139,11 @@ class SmoothPath:
             or f"Certified optimal: gap {value - bound:.2e}, tolerance {tolerance:.2e}.",
             certified=not limit,
             multipliers=[],
-            history=History(times, values, np.minimum(bounds, bound), counts.astype(np.int64)),
+            history=History(
+                np.array(times),
+                np.array(values),
+                np.array(bounds),
+                np.array(counts, dtype=np.int64),
+            ),
             phases=[Phase("newton", len(rows), seconds)],
         )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,13 @@ def _scores(part: _Part, x: Vector) -> Vector:
 
 
 def _add_gradient(part: _Part, out: Vector, slopes: Vector) -> None:
-    part[0].add_transposed(slopes[part[1]], out)
+    matrix, own = part[0], slopes[part[1]]
+    if matrix.indices is not None or matrix.centre is not None or not matrix.values.flags.forc:
+        matrix.add_transposed(own, out)
+        return
+    out[: matrix.d] += own[:, 0] @ matrix.values  # BLAS takes several rows at a time.
+    if matrix.intercept:
+        out[-1] += own.sum()
 
 
 def _add_gradients(part: _Part, out: Vector, first: Vector, second: Vector) -> None:
@@ -70,32 +77,34 @@ class Restricted:
         return np.concatenate(self._shards.ask(_scores, x, work=self._entries))
 
     def gradient(self, slopes: Vector) -> Vector:
-        if len(self._parts) > 1:
-            size = self.columns.size
-            return self._shards.total(_add_gradient, size, slopes, work=self._entries)[0]
-        out = np.zeros(self.columns.size)
-        self._parts[0][0].add_transposed(slopes, out)
-        return out
+        return self._total(_add_gradient, self.columns.size, slopes, work=self._entries)
 
     def gradients(self, first: Vector, second: Vector) -> tuple[Vector, Vector]:
         """Return those of two sets of slopes."""
         if not self.sparse or self._parts[0][0].centre is not None:
             return self.gradient(first), self.gradient(second)
-        size = 2 * self.columns.size
-        both, _ = self._shards.total(_add_gradients, size, first, second, work=self._entries)
+        both = self._total(_add_gradients, 2 * self.columns.size, first, second, work=self._entries)
         return both[::2].copy(), both[1::2].copy()
 
     def gram_rows(
         self, weights: Vector, chosen: Indices, count: int, blas: bool, work: float
     ) -> Vector:
         """Return the last ``count`` rows of the Gram matrix of ``chosen``, up to its diagonal."""
-        size = count * chosen.size
-        flat, _ = self._shards.total(_add_gram, size, weights, chosen, blas, work=work)
+        flat = self._total(_add_gram, count * chosen.size, weights, chosen, blas, work=work)
         return flat.reshape(count, chosen.size)
 
+    def _total(self, function: Callable[..., None], size: int, *args: Any, work: float) -> Vector:
+        if len(self._parts) > 1:
+            return self._shards.total(function, size, *args, work=work)[0]
+        function(self._parts[0], out := np.zeros(size), *args)
+        return out
+
     def holds(self, columns: Indices) -> bool:
-        places = np.minimum(np.searchsorted(self.columns, columns), self.columns.size - 1)
-        return bool((self.columns[places] == columns).all())
+        return self._column_set.issuperset(columns.tolist())
+
+    @cached_property
+    def _column_set(self) -> set[int]:
+        return set(self.columns.tolist())
 
     def completed(self, chosen: Indices) -> Indices:
         """Return the distinct ones in order, with the intercept."""

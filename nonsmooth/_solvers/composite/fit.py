@@ -44,10 +44,11 @@ class Fit:
         return self.trial.curvature is self.loss.weight
 
     def whole(self) -> Vector:
-        """Return x in all coordinates."""
-        x = np.zeros(self.all.columns.size)
-        x[self.rows.columns] = self.x
-        return x
+        """Return x in all coordinates. Nobody may write to it."""
+        if self._whole is None:
+            self._whole = np.zeros(self.all.columns.size)
+            self._whole[self.rows.columns] = self.x
+        return self._whole
 
     def at(self, z: Vector) -> Trial:
         trial: Trial = self.loss.trial(z, z, 1.0)
@@ -63,6 +64,7 @@ class Fit:
         self._z: Vector = z
         self.trial: Trial = trial
         self._g: Vector | None = None
+        self._whole: Vector | None = None
         self._seen: tuple[Vector, Vector] | None = None
         return gap
 
@@ -86,7 +88,7 @@ class Fit:
                 self._duals = self.loss.feasible(self._duals, self.trial.slopes)
             elif self.centred:
                 self._fit_intercept()
-            self._duals = _balanced(self._duals) if self.centred else self._duals
+            self._duals, self._excess = _balanced(self._duals) if self.centred else (self._duals, 0)
             if self._duals is self.trial.slopes:
                 g = self.g if self.rows is self.all else self.all.gradient(self._duals)
                 self._seen = g, g
@@ -98,7 +100,7 @@ class Fit:
     def bound(self, x: Vector, penalties: Vector) -> float:
         """Return what the duals prove after a `look`. The arguments are in all coordinates."""
         assert self._seen is not None
-        if not self.provable or (self.centred and _excess(self._duals)):
+        if not self.provable or self._excess:
             return -math.inf
         v = self._seen[1]
         _, _, scale, conjugate = survey(v, x, penalties)
@@ -120,14 +122,17 @@ class Fit:
 
 
 def _excess(duals: Vector) -> float:
-    total = float(duals.sum())
-    return 0.0 if abs(total) <= _CANCELLED * float(np.abs(duals).sum()) else total
+    total = float(np.add.reduce(duals, None))
+    return 0.0 if abs(total) <= _CANCELLED * np.add.reduce(np.abs(duals), None) else total
 
 
-def _balanced(duals: Vector) -> Vector:
-    """Shrink the heavier sign until the sum is 0. Dual sets are convex and hold 0."""
+def _balanced(duals: Vector) -> tuple[Vector, float]:
+    """Shrink the heavier sign until the sum is 0, and return what is left of it.
+
+    Dual sets are convex and hold 0.
+    """
     if not math.isfinite(total := _excess(duals)) or not total:
-        return duals
+        return duals, total
     heavy = np.maximum(duals, 0.0) if total > 0 else np.minimum(duals, 0.0)
     balanced: Vector = duals - min(total / float(heavy.sum()), 1.0) * heavy
-    return balanced
+    return balanced, _excess(balanced)

@@ -30,7 +30,7 @@ from .quadratics import REACH
 from .restated import offer
 from .softmax_system import SoftmaxSystem
 from .warm import dual_form
-from .working_set import WorkingSet, penalty_table, suits
+from .working_set import SMALL, WorkingSet, penalty_table, suits
 
 # A model is minimized until its worst violation is this share of the present one. On a dense
 # Hessian more digits cost almost nothing.
@@ -46,8 +46,6 @@ _SWEEPS, _MOST_SWEEPS = 5, 1000
 _DAMPING = 1e-12
 # Steps without any gain, before the duals are balanced on the support and before a stall.
 _SUPPORT_PROOF, _PATIENCE = 2, 20
-# Steps put exact zeros wherever there is no tie. From so many entries on, that must do.
-_COSTLY_PASS = 100_000
 # An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
 # reached in stages, each with this share of the last weights.
 _WEAK, _STAGE = 1e4, 0.1
@@ -63,7 +61,7 @@ def _on_working_set(problem: LinearProblem, form: LinearModel) -> Iterator[None]
     """It ends only if it can get no further, or cannot prove what it has found."""
     run = problem.run
     run.spend()
-    run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
+    run.finds_zeros = problem.sizes.entries > SMALL
     solver = WorkingSet(form, run.x, problem.free, run.options.seed)
     if _weakness(problem, solver.fit.look()) > _WEAK:
         return
@@ -113,8 +111,9 @@ def _on_all_columns(problem: LinearProblem) -> Solver:
     width = _first_width(problem, point, x)
     point = point.widened(width) if problem.form.bends else point
     models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
-    run.finds_zeros = problem.sizes.entries > _COSTLY_PASS
+    run.finds_zeros = problem.sizes.entries > SMALL
     promised = 0.0 if x.any() else -math.inf
+    spare_step = problem.sizes.entries <= SMALL  # A closed gap leaves x with half its digits.
 
     while True:
         g = point.duals.gradient + problem.l2 * x
@@ -123,15 +122,16 @@ def _on_all_columns(problem: LinearProblem) -> Solver:
         violations = find_violations(g, x, stage.l1, models.units)
         worst = float(violations.max())
         estimate = problem.prove(point.duals, x, last_gain=-promised if worst > 0 else 0.0)
-        yield
-
-        waited = stall.update(worst, value - problem.floor, problem.gap)
-        if not worst > 0 and stage is problem.regularizer and width == 1:
-            waited = _PATIENCE
-        if outcome := problem.stationary(point.duals, x, estimate) or _ending(
-            problem, point, waited
-        ):
-            return outcome
+        if spare_step and worst > 0 and problem.gap <= 4 * problem.tolerance:
+            spare_step = False
+        else:
+            yield
+            waited = stall.update(worst, value - problem.floor, problem.gap)
+            if not worst > 0 and stage is problem.regularizer and width == 1:
+                waited = _PATIENCE
+            stationary = problem.stationary(point.duals, x, estimate)
+            if outcome := stationary or _ending(problem, point, waited):
+                return outcome
         p = models.step(point, x, g, value, stage.l1, violations)
         promised = dot(g, p) + dot(stage.l1, np.abs(x + p) - np.abs(x))
         if not (found := backtrack(problem, stage, point, x, p, value, promised)):

@@ -40,6 +40,8 @@ _FRESH, _STALE = 0.03, 0.4
 # Typical costs: sweeps for a model, passes that a transposition is worth, and multiplications for
 # a row's loss and for a step's calls.
 _TYPICAL_SWEEPS, _TRANSPOSITION, _ROW, _CALLS = 10, 5, 10, 150_000
+# A Gram matrix this cheap is summed afresh: to weigh the choices would cost more.
+_TRIFLE = 30_000
 # From this size on, a Gram matrix no longer fits the cache.
 _CACHED = 1000
 # A Gram matrix that must grow on a path takes what the strong rule foresees for so many points.
@@ -87,6 +89,9 @@ class Quadratics:
 
     def minimize(self, request: Request, pause: Callable[[], object]) -> Minimum:
         rows, chosen = self._fit.rows, request.chosen
+        if rows.n * chosen.size * (chosen.size / BLAS_SPEEDUP + 1) < _TRIFLE:
+            self.members = self.members[:0]
+            return self._on_gram(request._replace(last=True), chosen[::-1].copy(), pause)
         members, self._uses = self._with(chosen), _PATH_USES if request.foreseen < 1 else self._uses
         if members.size > self.members.size and request.foreseen < 1:
             least = request.foreseen**_POINTS_AHEAD
@@ -189,5 +194,7 @@ class Quadratics:
         curvature: Vector = self._fit.trial.curvature
         if self._fit.quadratic:
             return curvature
-        floored: Vector = curvature + _DAMPING * (curvature.sum() or 1.0) * self._fit.loss.weight
+        floored: Vector = (
+            curvature + _DAMPING * (np.add.reduce(curvature) or 1) * self._fit.loss.weight
+        )
         return floored

@@ -38,6 +38,9 @@ _NEAR = 0.2
 _INCOMPLETE = 1.0
 # Steps aim at this share of the tolerance, and at no violation below rounding.
 _MARGIN, _FINEST = 0.5, 1e-13
+# On data of up to so many entries a step costs next to nothing. There they aim at a far smaller
+# share, as a closed gap leaves x with half its digits.
+SMALL, _SMALL_MARGIN = 100_000, 1e-4
 # Steps without any gain before giving up, and trials of a line search.
 _PATIENCE, _BACKTRACKS = 4, 12
 
@@ -68,6 +71,7 @@ class WorkingSet:
         """``free`` are the coordinates that no penalty or bound acts on."""
         self.fit = Fit(form, x, free)
         self._quadratics = Quadratics(self.fit, seed)
+        self._margin = _SMALL_MARGIN if form.sizes.entries <= SMALL else _MARGIN
 
     def solve(
         self,
@@ -80,7 +84,7 @@ class WorkingSet:
 
         Zeros whose slopes are the share ``foreseen`` of their weights are expected to move.
         """
-        fit, stall, margin, first = self.fit, Stall(), _MARGIN, True
+        fit, stall, margin, first = self.fit, Stall(), self._margin, True
         while True:
             g, x = fit.look(), fit.whole()
             own = penalties.take(fit.rows.columns, axis=1)
@@ -137,7 +141,7 @@ class WorkingSet:
     ) -> Iterator[Progress]:
         """Solve on the working set, to the gap ``aim`` or the violation ``enough``."""
         fit, l1, stall = self.fit, penalties[0], Stall()
-        units = 1 / np.where(l1 > 0, l1, l1.max(initial=0.0) or 1.0)
+        units = 1 / np.where(l1 > 0, l1, np.maximum.reduce(l1) or 1.0)
         expected = math.inf  # The gap that the next model will leave if it is solved exactly.
         while True:
             worst, gap = _errors(fit.g, fit.x, penalties, value)
@@ -150,9 +154,11 @@ class WorkingSet:
                 yield Progress(value, -math.inf)
             chosen, settled = self._movers(penalties, foreseen)
             last = settled and (fit.quadratic or expected <= aim)
-            if last and foreseen == 1:  # Solving it closely twice would cost far more.
+            if (
+                last and foreseen == 1 and fit.rows.work > SMALL
+            ):  # Solving it closely twice would cost far more.
                 chosen = pressing(fit.g, fit.x, penalties, 1 - min(worst, _NEAR))[0]
-            needed = max(_allowed(penalties, chosen, aim, value, value - fit.trial.value), _FINEST)
+            needed = max(_allowed(penalties, aim, value, value - fit.trial.value), _FINEST)
             request = Request(penalties, units, chosen, worst, needed, last, foreseen)
             y, curvature, solved = self._quadratics.minimize(request, lambda: spend(0))
             before, (value, error) = value, self._search(y, curvature, penalties, value, spend)
@@ -201,10 +207,9 @@ def _errors(g: Vector, x: Vector, penalties: Vector, value: float) -> tuple[floa
     return worst, gap + (1 - scale) ** 2 * abs(value)
 
 
-def _allowed(penalties: Vector, chosen: Indices, aim: float, value: float, cost: float) -> float:
+def _allowed(penalties: Vector, aim: float, value: float, cost: float) -> float:
     """Return the violation, over the L1 weights, that adds about ``aim`` to the gap."""
-    if penalties[1, chosen[:1]].all() and (l2 := penalties[1, chosen[:-1]]).all() and l2.size:
-        l1 = penalties[0, chosen[:-1]]
-        if squares := dot(l1, l1 / l2):
-            return math.sqrt(aim / squares)
+    l1, l2 = penalties[0], penalties[1]
+    if l2[0] and l2[weighted := l1 > 0].all() and weighted.any():
+        return math.sqrt(aim / dot(l1[weighted], l1[weighted] / l2[weighted]))
     return aim / (max(cost, abs(value) / 10) or 1.0)

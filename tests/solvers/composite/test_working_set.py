@@ -102,7 +102,7 @@ def test_a_path_takes_few_steps_a_point():
     case = Case(0, Logistic)
     found = path(case.loss, L1(1), np.geomspace(0.2, 0.005, 40))
     assert all(result.certified for result in found)
-    assert sum(result.nfev - 1 for result in found) <= 2.5 * len(found)
+    assert sum(result.nfev - 1 for result in found) <= 3.5 * len(found)
 
 
 @pytest.mark.parametrize("options", [{"maxiter": 1}, {"maxfev": 1}, {"maxtime": 0.0}])
