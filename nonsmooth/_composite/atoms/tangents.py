@@ -90,6 +90,7 @@ class QuadraticForm(Atom):
 
     smooth = quadratic = opaque = True
     least = 0.0
+    _gram: tuple[Map, Vector] | None = None
 
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.sparse = matrix, sp.issparse(matrix)
@@ -113,10 +114,13 @@ class QuadraticForm(Atom):
         return self.smoothed(cut.anchor + dz, None, dz)
 
     def gram(self, rows: Map) -> Vector:
-        array = rows.array()
-        product = self.matrix if rows.identity else array.T @ (self.matrix @ array)
-        dense: Vector = product.toarray() if sp.issparse(product) else product
-        return dense
+        """The result is kept, and is not to be changed."""
+        if self._gram is None or self._gram[0] is not rows:
+            product = self.matrix
+            if not rows.identity:
+                product = (array := rows.array()).T @ (self.matrix @ array)
+            self._gram = rows, product.toarray() if sp.issparse(product) else product
+        return self._gram[1]
 
 
 class _QuadraticTangent(Cut):

@@ -24,8 +24,8 @@ _KEPT = 0.1
 _PATIENCE, _POLISHING = 8, 2
 # Steps within the tolerance that may narrow neither the gap nor the violation.
 _FAILURES = 3
-# The end is near within so many tolerances.
-_NEAR_END = 1e3
+# A proof is tried within so many tolerances, and the end is near within the next.
+_NEAR, _NEAR_END = 1.5, 1e3
 # The products or x have diverged when they have grown by this factor.
 _DIVERGED = 1e25
 
@@ -76,30 +76,33 @@ class _Progress:
         if not point.products + abs(predictor.step.dx).max() < math.inf:
             return self._stalled()
         problem.record(point.x, point.images)
-        duals = point.duals() if self._stall.steps % 4 == 0 else None
-        if duals:
-            problem.measure(point.x, point.images, duals)
-        tolerance, error = problem.tolerance, point.products + point.decrement
-        if error <= 3 * tolerance or run.certified:
-            duals = duals or point.duals()
-            problem.measure(point.x, point.images, duals)
-            if not run.certified:
-                problem.prove(point.x, duals, point.system, thorough=self._near.steps > 0)
-        self.least = 1e-6 * tolerance
-        settled = False
-        if error <= 3 * tolerance:
-            reach = min(predictor.primal, 1.0) if problem.form.levels else 1.0
-            x = point.x + reach * predictor.step.dx
-            settled = problem.record_snapped(x, [barrier.active() for barrier in point.barriers])
+        error = point.products + point.decrement
+        if error <= _NEAR * problem.tolerance or self._stall.steps % 4 == 3:
+            problem.measure(point.x, point.images, point.duals())
+        self.least = 1e-6 * problem.tolerance
+        near = error <= _NEAR * problem.tolerance
+        settled = near and self._conclude(predictor)
         if run.certified:
             self.polishing += 1
             problem.near = None if settled else Start(point.x, point.duals())
             return CERTIFIED if settled or self.polishing > _POLISHING else None
-        if self._losing_digits() and error < _NEAR_END * tolerance and point.system.take_care():
+        if self._losing_digits(error) and point.system.take_care():
             self._near = Stall()
-        if error <= 3 * tolerance:
-            if self._near.update(run.gap, problem.violation) < 2:
-                problem.near = Start(point.x, point.duals())
+        if near and self._near.update(run.gap, problem.violation) < 2:
+            problem.near = Start(point.x, point.duals())
+        return self._test_stall(error)
+
+    def _conclude(self, predictor: Direction) -> bool:
+        """Try for a proof, and for a point on its kinks. Tell whether the run took that point."""
+        problem, point = self._problem, self._point
+        if not problem.run.certified:
+            problem.prove(point.x, point.duals(), point.system, thorough=self._near.steps > 1)
+        reach = min(predictor.primal, 1.0) if problem.form.levels else 1.0
+        x = point.x + reach * predictor.step.dx
+        return problem.record_snapped(x, [barrier.active() for barrier in point.barriers])
+
+    def _test_stall(self, error: float) -> Outcome | None:
+        problem, point, run = self._problem, self._point, self._problem.run
         waited = self._stall.update(
             max(error, 10 * self.least), max(point.residual, 1e-18), run.gap, problem.violation
         )
@@ -110,12 +113,13 @@ class _Progress:
             problem.prove(point.x, point.duals(), point.system)
         return self._stalled()
 
-    def _losing_digits(self) -> bool:
+    def _losing_digits(self, error: float) -> bool:
         """Near the end, the violation should fall as the residuals that the steps foresee do."""
         (violation, residual), problem = self._last, self._problem
         self._last = problem.violation, self._point.residual
         stuck = problem.violation > max(violation, problem.run.options.ctol)
-        return stuck and self._point.residual < residual / 2
+        late = error < _NEAR_END * problem.tolerance
+        return stuck and late and self._point.residual < residual / 2
 
     def _stalled(self) -> Outcome:
         return CERTIFIED if self._problem.run.certified else gap_stays("the interior-point method")
