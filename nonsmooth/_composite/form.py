@@ -159,7 +159,7 @@ def _penalty_parts(terms: Terms) -> Iterable[Part]:
 
 
 def _joined(parts: Sequence[Part]) -> list[Part]:
-    """Stack the small parts of each kind, so that many terms cost what one of all their rows does."""
+    """Stack the small parts of each kind, so that many terms cost what one large one does."""
     kinds: dict[Hashable, list[Part]] = defaultdict(list)
     for index, part in enumerate(parts):
         small = part.atom.key and part.rows.entries <= _SMALL and isinstance(part.rows, Rows)

@@ -320,7 +320,7 @@ def as_term(obj: Any) -> Term:
     Parameters
     ----------
     obj : Objective or Atom
-        Any object with ``at(x)``, or a `nonsmooth.Atom`. Its optional attributes and abilities carry over.
+        Any object with ``at(x)``, or an atom. Its optional attributes and abilities carry over.
 
     Returns
     -------

@@ -142,7 +142,7 @@ def test_timestamps_and_scaled_rows_change_nothing(loss, factor):
     row = np.array([1.0, 1, 1, 0])
     tame = minimize(loss(X, y, fit_intercept=True), constraints=LinearConstraint(row, 0.5))
     wild = minimize(
-        factor * loss(X + [1.7e9, 0, 0], y, fit_intercept=True),
+        factor * loss(X + np.array([1.7e9, 0, 0]), y, fit_intercept=True),
         constraints=LinearConstraint(row / factor, 0.5 / factor),
     )
     assert tame.certified and wild.certified and wild.nit <= tame.nit + 5

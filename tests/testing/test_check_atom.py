@@ -97,7 +97,7 @@ def test_a_set_may_exclude_the_start_and_nothing_is_assumed_of_the_sign():
 
 
 def test_what_is_no_atom_is_refused():
-    with pytest.raises(TypeError, match="value.*prox.*derivatives"):
+    with pytest.raises(TypeError, match=r"value.*prox.*derivatives"):
         check_atom(L1(1.0), dim=2)
     with pytest.raises(ValueError, match="the result of prox"):
         minimize(from_prox(size, lambda z, step: z[:1]) + Squared(X, Y))

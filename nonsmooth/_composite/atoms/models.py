@@ -41,7 +41,7 @@ class Model(Atom):
     def lengths(self) -> Vector:
         """The most that each slope can be, if the rows' derivatives are about 1."""
         squares = self.form.column_squares() * self._residuals[1]
-        return self.form.factor * np.repeat(np.sqrt(squares), self.form.sizes.K)
+        return np.repeat(self.form.factor * np.sqrt(squares), self.form.sizes.K)
 
     def scale(self, z: Vector) -> Scale:
         value = abs(self.value(z))

@@ -35,7 +35,7 @@ class SingularValues(Projecting):
 
     opaque, is_norm, least = True, True, 0.0
 
-    def __init__(self, weight: float, shape: tuple[int, int]) -> None:
+    def __init__(self, weight: float, shape: tuple[int, ...]) -> None:
         self.weight, self.shape = weight, shape
         self.work = shape[0] * shape[1] * (min(shape) / 5 + 10) + 20_000
 

@@ -71,7 +71,7 @@ class Barrier(ABC):
 
     @abstractmethod
     def pull(self) -> tuple[Vector, float]:
-        """Return the derivatives of the value in z and in ``-lam``. The first is the slopes' too."""
+        """Return the value's derivatives in z and in ``-lam``. The first is the slopes' too."""
 
     @abstractmethod
     def predicted(self) -> float:
@@ -124,7 +124,7 @@ class _KinkBarrier(Barrier):
             legs.over / np.where(legs.below > 0, legs.below, 1.0),
             atom.give / lam,
         ]
-        self._moment = sum(w * p for w, p in zip(weights, points, strict=True))
+        self._moment = weights[0] * points[0] + weights[1] * points[1] + weights[2] * points[2]
         mean = np.where(atom.low < atom.high, self._moment * legs.stiffness, atom.low)
         return mean, sum(dot(w, (p - mean) ** 2) for w, p in zip(weights, points, strict=True))
 

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..._composite.contract import BLAS_SPEEDUP
 from ..._composite.rows import Indices, Rows
+from ..._core.threads import parallel_map
 from ..._kernels.gram import add_gram
 from ..._kernels.supernodal import Supernodal, add_outer
 from ...protocols import Vector
@@ -25,6 +26,8 @@ MOST_NUMBERS = 1 << 28
 _LITTLE_FILL = 1.5
 # A diagonal is raised by this share, so that rounding cannot make the matrix indefinite.
 _JITTER = 1e-15
+# From this work on, two threads share the outer products.
+_SHARED_WORK = 1e6
 # Rows that are made dense at a time for an orthogonal factor.
 _CHUNK = 4096
 # Rounds of Ruiz's equilibration before pivots are chosen.
@@ -46,7 +49,8 @@ class DenseFactor:
     """Cholesky's factor of the whole matrix. The sums of ``constant`` blocks are kept."""
 
     def __init__(self, blocks: Sequence[Rows], constant: Sequence[bool]) -> None:
-        self._blas = [gram_work(rows)[1] for rows in blocks]
+        works = [gram_work(rows) for rows in blocks]
+        self._work, self._blas = [work[0] for work in works], [work[1] for work in works]
         self._every = [np.arange(rows.n) for rows in blocks]
         self._constant, self._kept = constant, np.zeros(0)
 
@@ -70,8 +74,18 @@ class DenseFactor:
             if self._constant[k] == constant:
                 used = self._every[k] if weights[k].all() else np.flatnonzero(weights[k])
                 amounts = weights[k] if used.size == rows.n else weights[k][used]
-                add_gram(rows.matrix, used, amounts, out, self._blas[k])
+                if self._work[k] * used.size / rows.n < _SHARED_WORK * (1 + out.size / 1e5):
+                    add_gram(rows.matrix, used, amounts, out, self._blas[k])
+                    continue
+                halves = np.array_split(used, 2), np.array_split(amounts, 2), (out, 0 * out)
+                add = partial(_add_half, rows, self._blas[k])
+                out += parallel_map(add, list(zip(*halves, strict=True)))[1]
         return out
+
+
+def _add_half(rows: Rows, blas: bool, half: tuple[Indices, Vector, Vector]) -> Vector:
+    add_gram(rows.matrix, *half, blas)
+    return half[2]
 
 
 class OrthogonalFactor:

@@ -131,7 +131,8 @@ def _gram(rows: Map, operator: Operator) -> Vector:
     gram = np.zeros((rows.d, rows.d))
     for unit, column in zip(np.eye(rows.d), gram, strict=True):
         rows.add_transposed(operator.product(rows.times(unit)), column)
-    return (gram + gram.T) / 2
+    symmetric: Vector = (gram + gram.T) / 2
+    return symmetric
 
 
 class Bordered(Layout):
@@ -140,7 +141,8 @@ class Bordered(Layout):
     def __init__(
         self, blocks: Sequence[Map], opaque: Sequence[Part], d: int, longest: float, most: float
     ) -> None:
-        self._opaque, self._sparse = opaque, None
+        self._opaque = opaque
+        self._sparse: SparseFactor | None = None
         self._diagonal = Iterative(blocks, opaque, d, 0)
         self._held = [_is_sparse_quadratic(part) for part in opaque]
         stored = _stored(blocks)

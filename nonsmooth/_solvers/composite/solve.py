@@ -56,7 +56,7 @@ def _watched(problem: CompositeProblem, method: str | None) -> Solver:
             return CERTIFIED
         if not problem.near and (found := (yield from diagnosis())):
             return found
-    return (yield from diagnosis()) or problem.last_word(outcome)
+    return (yield from diagnosis()) or problem.last_word(outcome or gap_stays("the solver"))
 
 
 def _settle(problem: CompositeProblem) -> Solver:
