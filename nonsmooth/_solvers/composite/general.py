@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._composite.atoms.base import Atom, Cut
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.centring import Shear
 from ..._composite.form import Composite
 from ..._core.endings import unbounded
 from ..._core.result import Outcome
 from ..._core.run import Run
-from ..._core.tolerance import HUGE
+from ..._core.tolerance import HUGE, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import Duals, absorbed, bounds, drowned, lagrangian, widths_of
@@ -153,22 +154,20 @@ class CompositeProblem:
     def measure(self, x: Vector, images: Sequence[Vector], duals: Duals) -> None:
         """Tell the tolerance how large the value's terms are, and what outliers add to it."""
         form, tolerance = self.form, self.run.tolerance
-        parts = zip(form.parts, images, duals.cuts, strict=True)
-        sizes = [part.atom.steepness(z, cut) for part, z, cut in parts]
-        widths, constant = widths_of(form, sizes, duals.weights())
-        # The best point's value is the one that is judged, and x may be far out.
-        at = np.minimum(np.abs(x), np.abs(self._best))
-        terms = constant + dot(widths + form.l2 * at, at)
-        if not (self.run.fun or self.run.x.any()):  # At the origin there are no terms.
-            terms = _AT_ORIGIN * self._natural
+        parts = list(zip(form.parts, images, duals.cuts, strict=True))
+        terms = self._terms(x, [p.atom.steepness(z, cut) for p, z, cut in parts], duals.weights())
+        # The duals of far limits count only once they have settled.
+        if not abs(self.run.fun - lagrangian(form, duals, x, images)) <= _SETTLED * terms:
+            sizes = [p.atom.steepness(z, _unforced(p.atom, z, cut)) for p, z, cut in parts]
+            terms = self._terms(x, sizes, [0.0] * len(form.levels) + [1.0])
         near = abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms)
-        # The duals of far limits are terms only until they have settled.
-        error = abs(self.run.fun - lagrangian(form, duals, x, images))
-        if near and error <= _SETTLED * terms < math.inf:
+        if near and terms < math.inf:
             # Far out along a ray, terms grow without end. That makes no value 0.
-            most = _NEAR_ZERO**0.5 * self._natural
-            tolerance.terms = terms
-            tolerance.zeros = min(_ZERO * terms, most), min(_NEAR_ZERO * terms, most)
+            least, most = ROUNDING**2 * self._natural, _NEAR_ZERO**0.5 * self._natural
+            zero, near_zero = (
+                min(max(share * terms, least), most) for share in (_ZERO, _NEAR_ZERO)
+            )
+            tolerance.terms, tolerance.zeros = terms, (zero, near_zero)
         self._far_loss = 0.0
         for index, limit in self._outliers:
             part, z = form.parts[index], images[index]
@@ -177,6 +176,14 @@ class CompositeProblem:
             self._far_loss += part.atom.value(z) - part.atom.value(inside)
         if not self._proven:
             self.duals = duals
+
+    def _terms(self, x: Vector, sizes: Sequence[Vector], weights: Sequence[float]) -> float:
+        if not (self.run.fun or self.run.x.any()):  # At the origin there are none.
+            return _AT_ORIGIN * self._natural
+        widths, constant = widths_of(self.form, sizes, weights)
+        # The best point's value is the one that is judged, and x may be far out.
+        at = np.minimum(np.abs(x), np.abs(self._best))
+        return constant + dot(widths + self.form.l2 * at, at)
 
     @property
     def tolerance(self) -> float:
@@ -209,3 +216,10 @@ class CompositeProblem:
             if run.certified:
                 return
             run.spend(0)
+
+
+def _unforced(atom: Atom, z: Vector, cut: Cut) -> Cut:
+    """Return the slopes that the atom has at z by itself, where they may differ from the cut's."""
+    if isinstance(atom, Kinks):
+        return Cut(atom.scale(z).slopes if atom.curved else np.zeros(z.size), 0.0)
+    return cut
