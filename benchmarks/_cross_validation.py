@@ -57,15 +57,25 @@ def _lasso(name: str, intercept: bool, cap: float) -> list[Row]:
 
     ours = LassoCV(alphas=alphas, cv=folds, **common)
     theirs = linear_model.LassoCV(alphas=alphas, cv=folds, max_iter=_NO_LIMIT, **common)
-    return _compare(X, y, ours, theirs, "alpha_", _optima(loss, alphas), their_values, cap)
+    return _compare(X, y, ours, theirs, "alpha_", partial(_optima, loss, alphas), their_values, cap)
 
 
 def logistic_cv(name: str, args: Namespace) -> list[Row]:
     """`SparseLogisticRegressionCV` against `LogisticRegressionCV` with LIBLINEAR, which would
-    penalize an intercept, so there is none. Both choose by log loss among their default ten values
-    of C, from 1e-4 to 1e4, on the same five folds. Accuracy is matched as for the lasso."""
+    penalize an intercept, so there is none. Both choose by log loss among ten values of C, on the
+    same five folds: over three decades from the least C that uses a feature, and their default,
+    from 1e-4 to 1e4, at whose end the classes are all but separated. Accuracy is matched as for the
+    lasso. There is no figure where one fold's reference values take longer than a search may."""
+    problem = load(name)
+    least = 2 / np.abs(problem.X.T @ problem.y).max()
+    grids = {"three decades": least * np.logspace(0, 3, 10), "default": np.logspace(-4, 4, 10)}
+    return [
+        {"grid": grid, **row} for grid, Cs in grids.items() for row in _logistic(name, Cs, args.cap)
+    ]
+
+
+def _logistic(name: str, Cs: np.ndarray, cap: float) -> list[Row]:
     X, y, folds, (rows, signs) = _data(name)
-    Cs = np.logspace(-4, 4, 10)
     common = {"solver": "liblinear", "fit_intercept": False, "max_iter": _NO_LIMIT}
 
     def their_values(tol: float) -> list[float]:
@@ -84,8 +94,8 @@ def logistic_cv(name: str, args: Namespace) -> list[Row]:
     theirs.set_params(**({"penalty": "l1"} if known.get("penalty") == "l2" else {"l1_ratios": [1]}))
     if known.get("use_legacy_attributes") == "warn":
         theirs.set_params(use_legacy_attributes=False)
-    optima = _optima(Logistic(rows, signs), 1 / (Cs * signs.size))
-    return _compare(X, y, ours, theirs, "C_", optima, their_values, args.cap)
+    optima = partial(_optima, Logistic(rows, signs), 1 / (Cs * signs.size))
+    return _compare(X, y, ours, theirs, "C_", optima, their_values, cap)
 
 
 def _data(name: str) -> tuple[Any, np.ndarray, list[Any], tuple[Any, np.ndarray]]:
@@ -107,10 +117,15 @@ def _compare(
     ours: Any,
     theirs: Any,
     choice: str,
-    optima: np.ndarray,
+    reference: Callable[[], np.ndarray],
     their_values: Callable[[float], list[float]],
     cap: float,
 ) -> list[Row]:
+    rows, limit = [], _CAPS * cap
+    if (solved := capped(reference, limit)) is None:
+        return [{"times faster": None}]
+    optima = solved[1]
+
     def search(model: Any, tol: float) -> float:
         return float(np.ravel(getattr(model.set_params(tol=tol).fit(X, y), choice))[0])
 
@@ -123,7 +138,6 @@ def _compare(
     def their_search(tol: float) -> tuple[float, float] | None:
         return capped(partial(search, theirs, tol), limit)
 
-    rows, limit = [], _CAPS * cap
     for target in _TARGETS:
         enough = (t for t in _TOLERANCES if their_error(t) is None or their_error(t) <= target)
         tol = float(next(enough, _TOLERANCES[-1]))

@@ -38,7 +38,9 @@ from nonsmooth.objectives import (
     MultilabelHinge,
     Multinomial,
     Pinball,
+    Poisson,
     Squared,
+    SquaredHinge,
     TotalVariation,
 )
 
@@ -144,6 +146,10 @@ def of_unknown_size(parts):
         (Pinball, TARGETS, {"quantile": 0.8}),
         (EpsilonInsensitive, TARGETS, {"epsilon": 0.3}),
         (Squared, TARGETS, {}),
+        (Huber, TARGETS, {}),
+        (SquaredHinge, SIGNS, {}),
+        (Multinomial, CLASSES, {}),
+        (Poisson, np.round(np.abs(TARGETS)), {}),
     ],
 )
 def test_every_loss(client, loss, y, keywords):
@@ -167,6 +173,7 @@ def test_abs_affine(client):
         *((m, BinaryHinge, L2(0.01)) for m in ("sublbfgs", "bmrm", "ls-bmrm", "alm", "bundle")),
         ("owlqn", Logistic, L1(0.02)),
         ("auto", Logistic, L1(0.02)),
+        ("auto", Multinomial, L1(0.02)),
         ("auto", BinaryHinge, L1(0.02)),
     ],
 )
