@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._core.checks import check_flag, check_vector
 from ..objectives import Function
+from ..protocols import Vector
 from ._base import Differentiated
 from ._jax import _Jax
 from ._torch import _Module, _Torch
@@ -109,6 +110,10 @@ class _Adapted(Function):
     def unpack(self, x: ArrayLike) -> Any:
         """Return ``x`` as a pytree like ``params``, or as a state of ``module``."""
         return self.fun.unpack(check_vector("x", x, self.dim, finite=False).copy())
+
+    def _with_jacobian(self, x: Vector) -> tuple[Vector, Vector]:
+        """For a constraint or `compose`, which take a function of several values."""
+        return self.fun.with_jacobian(x)
 
     def __reduce__(self) -> tuple[Any, ...]:
         adapter: Callable[..., Function] = from_jax if isinstance(self.fun, _Jax) else from_torch

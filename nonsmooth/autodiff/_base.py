@@ -50,6 +50,10 @@ class Differentiated(ABC):
     def __call__(self, x: Vector) -> tuple[float, Vector]: ...
 
     @abstractmethod
+    def with_jacobian(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return the values in a row, and their Jacobian."""
+
+    @abstractmethod
     def keywords(self) -> dict[str, Any]:
         """Return the further keywords of the public function that makes this one."""
 

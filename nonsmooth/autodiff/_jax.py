@@ -34,7 +34,7 @@ class _Jax(Differentiated):
         super().__init__(fun)
         jax = library("jax")
         self._jit = jit
-        self._compiled: dict[int, Any] = {}
+        self._compiled: dict[tuple[int, bool], Any] = {}
         # JAX moved this switch out of jax.experimental.
         home = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
         self._x64 = home.enable_x64
@@ -46,28 +46,45 @@ class _Jax(Differentiated):
         return self._tree.unflatten(self.layout.split(x)) if self.layout else x
 
     def __call__(self, x: Vector) -> tuple[float, Vector]:
+        value, gradient = self._evaluate(x, vector=False)
+        return float(value), gradient
+
+    def with_jacobian(self, x: Vector) -> tuple[Vector, Vector]:
+        return self._evaluate(x, vector=True)
+
+    def _evaluate(self, x: Vector, vector: bool) -> tuple[Vector, Vector]:
         jax = library("jax")
-        both = self._compile(jax, x) if self._jit else self._interpret(jax)
+        both = self._compile(jax, x, vector) if self._jit else self._interpret(jax, vector)
         with self._x64(True):
-            value, gradient = both(x if self._jit else jax.numpy.asarray(x))
+            value, derivative = both(x if self._jit else jax.numpy.asarray(x))
             check_precision(value.dtype)
-            return float(value), np.array(gradient)
+            return np.array(value), np.array(derivative)
 
-    def _both(self, jax: Any) -> Any:
-        return jax.value_and_grad(lambda x: self._fun(self.unpack(x)))
+    def _both(self, jax: Any, vector: bool) -> Any:
+        if not vector:
+            return jax.value_and_grad(lambda x: self._fun(self.unpack(x)))
 
-    def _compile(self, jax: Any, x: Vector) -> Any:
+        def values(x: Any) -> Any:
+            return jax.numpy.ravel(self._fun(self.unpack(x)))
+
+        def both(x: Any) -> Any:
+            z = values(x)  # A Jacobian takes a pass for each row or each column.
+            return z, (jax.jacfwd if z.size > x.size else jax.jacrev)(values)(x)
+
+        return both
+
+    def _compile(self, jax: Any, x: Vector, vector: bool) -> Any:
         """Compile ahead of time: an executable outlasts the caches, and holds no trace."""
-        if x.size not in self._compiled:
+        if (key := (x.size, vector)) not in self._compiled:
             with _own_caches(jax), self._x64(True):
-                self._compiled[x.size] = jax.jit(self._both(jax)).lower(x).compile()
-        return self._compiled[x.size]
+                self._compiled[key] = jax.jit(self._both(jax, vector)).lower(x).compile()
+        return self._compiled[key]
 
-    def _interpret(self, jax: Any) -> Any:
+    def _interpret(self, jax: Any, vector: bool) -> Any:
         """Any call may trace a part of ``fun``, so the caches are ours for the whole run."""
         if (run := current_meter.get()) and id(self) not in run.memory:
             run.memory[id(self)] = run.cleanups.enter_context(_own_caches(jax))
-        return self._both(jax)
+        return self._both(jax, vector)
 
     def _params(self) -> Any:
         return self.unpack(self.layout.values) if self.layout else None

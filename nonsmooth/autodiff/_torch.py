@@ -11,6 +11,12 @@ import numpy as np
 from ..protocols import Vector
 from ._base import Differentiated, Layout, check_precision, library
 
+_CUT_OFF = (
+    "fun's result is not connected to x by PyTorch operations. Avoid detach, item and numpy in "
+    "it, and write a constant branch as c + 0 * x.sum(). To fit a module's parameters, pass it as "
+    "module=."
+)
+
 
 class _Torch(Differentiated):
     def __init__(self, fun: Callable[[Any], Any]) -> None:
@@ -37,12 +43,25 @@ class _Torch(Differentiated):
             if value.requires_grad:
                 (gradient,) = torch.autograd.grad(value, leaf, allow_unused=True)
         if gradient is None:  # Taking it for zero would call any point stationary.
-            raise ValueError(
-                "fun's result is not connected to x by PyTorch operations. Avoid detach, item "
-                "and numpy in it, and write a constant branch as c + 0 * x.sum(). To fit a "
-                "module's parameters, pass it as module=."
-            )
+            raise ValueError(_CUT_OFF)
         return value.item(), gradient.numpy().copy()
+
+    def with_jacobian(self, x: Vector) -> tuple[Vector, Vector]:
+        torch = library("torch")
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = torch.tensor(x, dtype=torch.float64, device="cpu", requires_grad=True)
+            values = self._apply(leaf.clone())
+            if not isinstance(values, torch.Tensor):
+                raise TypeError(f"fun must return a tensor, got {values!r}")
+            check_precision(values.dtype)
+            flat = values.reshape(-1)
+            rows = [
+                torch.autograd.grad(value, leaf, retain_graph=True, allow_unused=True)[0]
+                for value in (flat if flat.requires_grad else ())
+            ]
+        if not rows or rows[0] is None:
+            raise ValueError(_CUT_OFF)
+        return flat.detach().numpy().copy(), torch.stack(rows).numpy()
 
 
 class _Module(_Torch):
