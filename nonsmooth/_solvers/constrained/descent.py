@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
+from .cuts import Bundle
 from .merit import Merit, natural_sizes, objective_force
-from .metric import Metric
+from .metric import DAMPING, Metric
 from .model import Locality, Model, Step
 from .problem import Problem, Sample
 
@@ -19,6 +20,7 @@ _ARMIJO, _ARMIJO_AT_KINKS = 1e-3, 0.1
 # A step moves no coordinate by more than this many times its size.
 _LONGEST = 3.0
 _TRIALS = 40
+_TMIN, _DOWN, _K, _K2, _UP = 0.1, 0.7, 2, 2, 1.0
 # A trial that rises by more than this many times the promise is too far out to learn from.
 _WILD = 1e3
 # A second-order correction is at most this share of its step. It is repeated at most so often.
@@ -50,6 +52,7 @@ class Trial(NamedTuple):
     z: Vector
     serious: bool
     shortened: float = 0.0
+    share: float = 1.0
 
 
 class Descent:
@@ -64,15 +67,15 @@ class Descent:
         The size of the terms that add up to the merit.
     """
 
-    def __init__(self, problem: Problem, centre: Sample, metric: Metric, weight: float) -> None:
+    def __init__(self, problem: Problem, centre: Sample, metric: Metric, bundle: Bundle, weight: float) -> None:
         self.problem, self.run, self.centre, self.metric = problem, problem.run, centre, metric
-        self.model, self.radius = Model(problem, weight), natural_sizes(problem, centre)
+        self.model, self.radius = Model(problem, weight, bundle), natural_sizes(problem, centre)
         self.merit = Merit(self.model, centre, self.radius)
         self.steepest, self.terms = np.zeros(problem.dim), 0.0
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
-        self._rescaled, self._failures = False, 0.0
+        self._rescaled, self._failures, self._streak = False, 0.0, 0
 
     @property
     def feasible(self) -> bool:
@@ -185,8 +188,8 @@ class Descent:
                 return Trial(trial, z, True, t * decrease * (t < 1 and count > 0))
             if rise <= _WILD * decrease and (bundle.kinked or t < 0.05) and trial.differentiable:
                 self.note(trial)
-                if self._explains(trial, t * decrease):
-                    return Trial(trial, z, False)
+                if not merit.strays(trial) and self._explains(trial, t * decrease):
+                    return Trial(trial, z, False, share=t)
             corrections = corrections - 1 if rise < before / 2 else -1
             if corrections >= 0 and (
                 again := self.corrected(end, trial, self.metric, self.locality, None)
@@ -238,4 +241,9 @@ class Descent:
             self.metric.scale(factor)
             z = z / math.sqrt(factor)
         self._rescaled = True
-        self.metric.update(z, y)
+        self.metric.update(z, y, DAMPING if trial.serious else 1.0)  # A failure lengthens no step.
+        self._streak = max(self._streak, 0) + 1 if trial.serious else min(self._streak, 0) - 1
+        if not trial.serious:
+            self.metric.scale(max(trial.share, _TMIN) * (_DOWN if self._streak < -_K else 1.0))
+        elif self._streak > _K2 and self.model.bundle.kinked and not trial.shortened:
+            self.metric.scale(_UP)

@@ -61,7 +61,7 @@ class Merit:
             self.weights = self.caps = 1 / self._sizes(centre, radius)
 
     def __call__(self, sample: Sample) -> float:
-        if not sample.finite:
+        if sample.astray or not sample.finite:
             return np.inf
         return self._model.weight * sample.value + float(self.weights @ sample.excess)
 

@@ -17,8 +17,8 @@ from scipy.linalg.blas import dger
 
 from ...protocols import Vector
 
-# Powell's damping: a step lowers the curvature along itself to no less than this share.
-_DAMPING = 0.2
+# Powell's damping.
+DAMPING = 0.2
 
 
 class Metric:
@@ -58,8 +58,11 @@ class Metric:
         """Multiply H by ``factor``."""
         self.units = math.sqrt(factor) * self.units
 
-    def update(self, z: Vector, y: Vector) -> None:
-        """Learn that the slope changes by y over the `step` z."""
+    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
+        """Learn that the slope changes by y over the `step` z.
+
+        The curvature along the step falls to no less than the share ``least`` of what it was.
+        """
 
 
 class DenseMetric(Metric):
@@ -77,8 +80,8 @@ class DenseMetric(Metric):
     def scale(self, factor: float) -> None:
         self.L *= math.sqrt(factor)
 
-    def update(self, z: Vector, y: Vector) -> None:
-        self.L = _updated(self.L, z, y @ self.L)
+    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
+        self.L = _updated(self.L, z, y @ self.L, least)
         self.steps += 1
 
 
@@ -97,8 +100,8 @@ class LimitedMetric(Metric):
         super().scale(factor)
         self._pairs = deque(((s, y / factor) for s, y in self._pairs), self._pairs.maxlen)
 
-    def update(self, z: Vector, y: Vector) -> None:
-        w = _damped(z, self.whiten(y[None])[0])
+    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
+        w = _damped(z, self.whiten(y[None])[0], least)
         s, y = self.step(z), self.coordinates(self.units * w) / self.units
         self._pairs.append((s, y))
         self.units = self.units * math.sqrt((s @ y) / np.sum((self.units * y) ** 2))
@@ -106,24 +109,24 @@ class LimitedMetric(Metric):
         Q, R = scipy.linalg.qr(np.array(vectors).T, mode="economic", check_finite=False)
         L = np.eye(len(R))
         for s, y in zip(R.T[::2], R.T[1::2], strict=True):
-            L = _updated(L, np.linalg.solve(L, s), y @ L)
+            L = _updated(L, np.linalg.solve(L, s), y @ L, DAMPING)
         turn, self.roots, _ = np.linalg.svd(L)
         self.basis, self.roots = Q @ turn, np.maximum(self.roots, 1e-8)
         self.steps += 1
 
 
-def _damped(z: Vector, w: Vector) -> Vector:
+def _damped(z: Vector, w: Vector, least: float) -> Vector:
     expected, found = float(z @ z), float(z @ w)
-    if found >= _DAMPING * expected:
+    if found >= least * expected:
         return w
-    share = (1 - _DAMPING) * expected / (expected - found)
+    share = (1 - least) * expected / (expected - found)
     return share * w + (1 - share) * z
 
 
-def _updated(L: Vector, z: Vector, w: Vector) -> Vector:
+def _updated(L: Vector, z: Vector, w: Vector, least: float) -> Vector:
     """Overwrite L for the step ``L @ z``, over which the slope changes by y, with ``w = y @ L``."""
-    w = _damped(z, w)
-    curvature = max(float(z @ w), _DAMPING * float(z @ z))  # Rounding may have undone that.
+    w = _damped(z, w, least)
+    curvature = max(float(z @ w), least * float(z @ z))  # Rounding may have undone that.
     change = z / (math.sqrt(curvature) * math.sqrt(z @ z)) - w / curvature
     updated: Vector = dger(1.0, change, L @ z, a=L.T, overwrite_a=True).T
     return updated

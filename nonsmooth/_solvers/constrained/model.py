@@ -49,6 +49,8 @@ class Step:
         Its linearization error, less the penalty at the centre.
     excess
         What the model leaves of each constraint's violation.
+    precision
+        The share of the widths below which the slope is not resolved.
     """
 
     d: Vector
@@ -61,6 +63,7 @@ class Step:
     slope: Vector
     base: float
     excess: Vector
+    precision: float
 
 
 class _Group(NamedTuple):
@@ -77,8 +80,8 @@ class _Group(NamedTuple):
 class Model:
     """With ``weight`` 0 the objective is left out, to restore feasibility."""
 
-    def __init__(self, problem: Problem, weight: float) -> None:
-        self.problem, self.weight, self.bundle = problem, weight, Bundle(problem.dim)
+    def __init__(self, problem: Problem, weight: float, bundle: Bundle) -> None:
+        self.problem, self.weight, self.bundle = problem, weight, bundle
         lower, upper = problem.lower, problem.upper
         self.multipliers = np.zeros(lower.size)
         above = np.flatnonzero(upper < math.inf)
@@ -102,6 +105,8 @@ class Model:
         A ``trial`` shifts the constraints and the maps to agree with it: a second-order correction.
         """
         live = self.bundle.live(every=locality.every)
+        if not self.weight:
+            live.pop(caps.size, None)
         values, images = centre.values, [image.values for image in centre.images]
         if trial:
             s, values = trial.x - centre.x, centre.values.copy()
@@ -139,7 +144,7 @@ class Model:
                 q += outer.linear @ J
         moving = [tangents, *(group.block for group in groups)]
         blocks = [walls, *moving, *fits, *([exact] if self.weight else [])]
-        z = solve(blocks, q if tilt is None else q + tilt, metric)
+        z, precision = solve(blocks, q if tilt is None else q + tilt, metric)
         d = metric.step(z)
 
         multipliers = np.bincount(rows, tangents.u, values.size).astype(float)
@@ -170,7 +175,7 @@ class Model:
             base += problem.exact.value(x) - exact.dual_value()
         self.multipliers = multipliers[:-1]
         y = problem.snapped(x, d, zeros=bool(self.weight))
-        return Step(d, z, y, self.multipliers, pulls, varying, widths, slope, base, excess)
+        return Step(d, z, y, self.multipliers, pulls, varying, widths, slope, base, excess, precision)
 
     def _tangents(
         self, centre: Sample, values: Vector, caps: Vector, used: Any

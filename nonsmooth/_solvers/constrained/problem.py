@@ -18,6 +18,9 @@ from .blocks import Outer, parts_of, stacked, widened
 from .forward import forward_slope
 from .polyhedron import Polyhedron
 
+# A relative violation of a linear constraint that is not the rounding of a step.
+_ASTRAY = 1e-2
+
 
 class Statement(NamedTuple):
     """How the objective and the levels come apart.
@@ -127,6 +130,8 @@ class Sample:
         The constraints that are not linear, and last the part of the objective that is opaque.
     violation
         The largest one of any constraint, relative to its terms.
+    astray
+        Whether the point is plainly outside the polyhedron, as after a subproblem that has failed.
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
@@ -143,6 +148,7 @@ class Sample:
         self.finite = math.isfinite(self.value) and bool(np.isfinite(self.values).all())
         known = point.violation
         self.violation = constraints.violation(point.x)[0] if known is None else known
+        self.astray = self.violation > _ASTRAY and not problem.polyhedron.holds(point.x, _ASTRAY)
         with np.errstate(invalid="ignore"):
             self.excess = problem.excess(self.values[:-1])
 

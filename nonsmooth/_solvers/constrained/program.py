@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._core.tolerance import ROUNDING
 from ..._kernels.active_set import solve_dual
 from ...protocols import Vector
 from .blocks import Block
@@ -15,13 +16,14 @@ from .metric import DenseMetric, Metric
 # The active-set method whitens every row, and takes about a pass over them for each that changes.
 # Beyond so many rows, or that much work in all, an interior point is faster.
 _ROWS, _WORK, _DENSE_WORK = 4000, 3e8, 1e10
+_EXACT, _INTERIOR = 4 * ROUNDING, 1e-8
 
 
-def solve(blocks: Sequence[Block], q: Vector, metric: Metric) -> Vector:
-    """Return z, and write the multipliers into the blocks."""
+def solve(blocks: Sequence[Block], q: Vector, metric: Metric) -> tuple[Vector, float]:
+    """Write the multipliers into the blocks. Return z, and the least share of a slope that it resolves."""
     blocks = [block for block in blocks if block.u.size]
     if not blocks:
-        return -metric.whiten(q[None])[0]
+        return -metric.whiten(q[None])[0], _EXACT
     groups, count = [], 0
     for block in blocks:
         own = np.full(block.u.size, -1, dtype=np.intp) if block.groups is None else block.groups
@@ -33,7 +35,7 @@ def solve(blocks: Sequence[Block], q: Vector, metric: Metric) -> Vector:
     )
     dense = isinstance(metric, DenseMetric) or q.size <= 1000
     small = u.size <= _ROWS and u.size**2 * q.size <= (_DENSE_WORK if dense else _WORK)
-    if small and all(block.give is None for block in blocks):
+    if exact := small and all(block.give is None for block in blocks):
         A = np.concatenate([metric.whiten(block.rows) for block in blocks])
         slope = metric.whiten(q[None])[0]
         z = solve_dual(
@@ -47,4 +49,4 @@ def solve(blocks: Sequence[Block], q: Vector, metric: Metric) -> Vector:
     for block in blocks:
         block.u[:] = u[start : start + block.u.size]
         start += block.u.size
-    return z
+    return z, _EXACT if exact else _INTERIOR

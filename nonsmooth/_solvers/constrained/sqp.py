@@ -17,6 +17,7 @@ from ..._core.result import Outcome, Status
 from ..._core.run import Solver
 from ..._core.stationarity import NO_PROOF
 from ..._core.tolerance import HUGE
+from .cuts import Bundle
 from .descent import Descent
 from .merit import natural_sizes
 from .metric import Metric
@@ -39,9 +40,9 @@ def sqp(
     problem: Problem, centre: Sample, metric: Metric, prove: Callable[[Descent], Sample | None]
 ) -> Solver:
     """Start from a point in the polyhedron. ``prove`` tries for a bound, or finds a better point."""
-    run, room = problem.run, 0.0
+    run, room, bundle = problem.run, 0.0, Bundle(problem.dim)
     for _ in range(_RESTORATIONS):
-        descent = Descent(problem, centre, metric, 1.0)
+        descent = Descent(problem, centre, metric, bundle, 1.0)
         descent.merit.room = max(descent.merit.room, room)
         outcome = yield from _descend(descent, prove)
         if outcome is not _RESTORE:
@@ -57,7 +58,7 @@ def sqp(
                 return stalled(
                     "rounding takes steps out of the linear constraints", None, "Raise ctol"
                 )
-        descent = Descent(problem, start, metric, 0.0)
+        descent = Descent(problem, start, metric, bundle, 0.0)
         outcome = yield from _descend(descent, prove)
         if not descent.feasible:
             return outcome

@@ -50,7 +50,7 @@ def projected(problem: Problem, x: Vector) -> Vector:
     for _ in range(3):  # A long way there leaves a rounding error that a short one removes.
         y = polyhedron.lifted(x)
         metric = Metric(polyhedron.units())
-        y = y + metric.step(solve([polyhedron.block(y)], np.zeros(y.size), metric))
+        y = y + metric.step(solve([polyhedron.block(y)], np.zeros(y.size), metric)[0])
         polyhedron.snap(y, 1e-8 * np.abs(y).max() + 1e-8 * np.abs(x).max())
         polyhedron.restart()
         if not np.isfinite(y).all():

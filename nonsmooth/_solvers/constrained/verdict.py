@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.stationarity import NO_PROOF
-from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
 from .descent import Descent
 from .metric import Metric
@@ -106,6 +105,7 @@ class _Proximal:
         self._t, self._reach = 1 / self._natural, _REACH
         self.locality = Locality(self._radius, float(not descent.run.convex), _ALL, every=True)
         self.least, self.level = math.inf, False
+        self._failed: Vector | None = None
 
     def propose(self) -> Step:
         descent, allowed = self._descent, self._descent.allowed
@@ -115,12 +115,15 @@ class _Proximal:
             step = descent.model.solve(centre, self.metric, merit.caps, self.locality)
             error, decrease = merit.error(centre, step), merit.decrease(centre, step)
             slope = self._weigh(step)
-            rounding = 4 * ROUNDING * np.linalg.norm(step.widths * self._radius)
+            rounding = step.precision * np.linalg.norm(step.widths * self._radius)
             if slope <= rounding and error <= allowed:
                 self.least, self.level = error, True
                 return step
             length = max(self._t * slope, np.abs(step.d).max() / (100 * self._largest))
-            if length > 2 * self._reach and decrease > 2 * error:
+            if self._failed is not None and np.linalg.norm((step.d - self._failed) / self._radius) < 0.1 * self._t * slope:
+                # The last trial was too far away for its cuts to count.
+                self._t, self._failed, shortened = self._t / 10, None, True
+            elif length > 2 * self._reach and decrease > 2 * error:
                 self._t, shortened = self._t * self._reach / length, True
             elif shortened or decrease >= allowed / 4 or not 0 < length < self._reach / 2:
                 break
@@ -140,7 +143,7 @@ class _Proximal:
         self._t, self._reach = factor * self._t, factor * self._reach
 
     def after_null_step(self, step: Step, trial: Sample, gain: float) -> None:
-        descent = self._descent
+        descent, self._failed = self._descent, step.d
         decrease = descent.merit.decrease(descent.centre, step)
         if decrease > 10 * descent.allowed and gain < -10 * decrease:
             self._t /= 4

@@ -38,7 +38,7 @@ def test_the_duality_gap_closes(solver, seed):
     blocks, q = [walls, kinks, top_two], rng.normal(size=n)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(program, "_ROWS", 100 if solver == "active set" else 0)
-        z = program.solve(blocks, q, metric)
+        z, _ = program.solve(blocks, q, metric)
     d = metric.step(z)
     outside, r, s = (each.rows @ d + each.offset for each in blocks)
     primal = q @ d + z @ z / 2 + np.maximum(-r, 2 * r).sum() + np.sort(s)[-2:].sum()
