@@ -13,8 +13,8 @@ it is the best feasible value of any solver. A success is false if it is infeasi
 started next to it gains more than that; at another local minimum it is merely not solved.
 
 Peers keep their defaults, but for more iterations and SLSQP's ftol = 1e-9, without which it stops
-short of that accuracy. scipy's solvers get half of --cap seconds. PyGRANSO gets three times --cap or
-three times our time, and if it is cut short only its evaluations and time until then count.
+short of that accuracy. scipy's solvers get half of --cap seconds. PyGRANSO gets three times --cap
+or three times our time, and if it is cut short only its evaluations and time until then count.
 The section kinks needs torch, cvxpy and pygranso.
 """
 

@@ -50,7 +50,7 @@ class Proofs:
         self.infeasibility: Outcome | None = None
 
     def nearest_feasible(self) -> Vector | Outcome:
-        """Return a point near x0 that satisfies the linear constraints and the polyhedral levels."""
+        """Return a point near x0 within the linear constraints and the polyhedral levels."""
         run, problem = self._run, self._problem
         distance = compose(L2(1.0), sp.identity(run.dim, format="csr"), -run.start)
         result = self._solve(distance, dict.fromkeys(problem.opaque_levels), 1e-3)
@@ -109,7 +109,7 @@ class Proofs:
                 self.infeasibility = Outcome(Status.INFEASIBLE, result.message)
 
     def _relaxed_objective(self, descent: Descent) -> Term | None:
-        """Keep the shipped terms. The cuts of the others are those of all opaque ones, less theirs."""
+        """Keep the polyhedral and L2 terms, and replace the others by their cuts."""
         run, objective = self._run, as_term(self._run.objective)
         whole = objective if isinstance(objective, Sum) else Sum([(1.0, objective)])
         parts = list(zip(whole._weights, whole._acting, strict=True))

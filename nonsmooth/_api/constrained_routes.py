@@ -1,4 +1,4 @@
-"""The route for constraints on a function or an oracle, nonlinear constraints and nonlinear fits."""
+"""The route for constraints on a user's function, nonlinear constraints and nonlinear fits."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._composite.constraints import LevelLimit
 from .._composite.form import Terms
 from .._core.jacobians import ChangedLength
 from .._core.result import Outcome, Status
@@ -23,7 +24,7 @@ from . import composite_routes
 from .constrained_proofs import Proofs
 from .statement import _gathered, has_form
 
-# The most variables for which each method keeps a dense metric. Only that learns many kinks at once.
+# The most variables for which each method keeps a dense metric. Only that learns many kinks.
 _DENSE_SIZE = {"auto": 1000, "subbfgs": np.inf, "sublbfgs": 100}
 METHODS = tuple(_DENSE_SIZE)
 
@@ -91,11 +92,12 @@ def _statement(run: Run) -> Statement:
     levels = run.constraints.levels if run.constraints else ()
     polyhedral = _gathered(Sum(exact), run.dim) if exact else Terms.none(run.dim)
     return Statement(
-        oracles, opaque, estimated, fits, polyhedral, [_level(*c, run.dim) for c in levels]
+        oracles, opaque, estimated, fits, polyhedral, [_level(c, run.dim) for c in levels]
     )
 
 
-def _level(term: Term, limit: float, dim: int) -> Terms | None:
+def _level(level: LevelLimit, dim: int) -> Terms | None:
+    term, limit = level
     if not (has_form(term) and can_lift(terms := _gathered(term, dim))):
         return None
     terms.constant -= limit

@@ -153,7 +153,7 @@ class Constraints:
     def by_constraint(
         self, rows: Vector, levels: Sequence[float], nonlinear: Vector | None = None
     ) -> list[Vector]:
-        """Sort a number for each linear row, level and nonlinear row into an array per constraint."""
+        """Sort the numbers of linear rows, levels and nonlinear rows into one array each."""
         arrays, start, first, remaining = [], 0, 0, iter(levels)
         for given in self.given:
             if isinstance(given, LinearLimits):

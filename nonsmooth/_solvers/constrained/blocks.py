@@ -96,7 +96,7 @@ def parts_of(terms: Terms) -> list[Part]:
 
 
 def has_rows(terms: Terms, *, curved: bool) -> bool:
-    """Tell whether a subproblem can hold the sum exactly. Only if ``curved`` may it have squares."""
+    """Tell whether a subproblem can hold the sum exactly. Squares count only if ``curved``."""
     parts = parts_of(terms)
     if not all(isinstance(part.rows, Rows) for part in parts):
         return False
@@ -107,7 +107,7 @@ def has_rows(terms: Terms, *, curved: bool) -> bool:
 
 
 class Outer:
-    """``linear @ z`` plus atoms of ``matrix @ z + offset``, all of them kinks or largest entries."""
+    """``linear @ z`` plus kinks and largest entries of ``matrix @ z + offset``."""
 
     def __init__(self, parts: Sequence[Part], linear: Vector) -> None:
         self.parts, self.linear = parts, linear
@@ -125,7 +125,7 @@ class Outer:
                 self.low[own], self.high[own], give[own] = atom.low, atom.high, atom.give
             elif isinstance(atom, Largest):
                 self.high[own] = atom.spread(atom.weights)
-                groups[own] = count + atom.spread(np.arange(atom.weights.size))
+                groups[own] = count + np.repeat(np.arange(atom.sizes.size), atom.sizes)
                 count += atom.weights.size
         self.give, self.groups = give if give.any() else None, groups if count else None
         self._started = False
@@ -151,7 +151,7 @@ class Outer:
         return steepness
 
     def block(self, z: Vector, sizes: Vector, jacobian: Any = None) -> Block:
-        """Return the atoms of ``z + jacobian @ d``, for a z summed from terms of these ``sizes``."""
+        """Return the atoms of ``z + jacobian @ d``, for a z whose terms have these ``sizes``."""
         rows = self.matrix if jacobian is None else tidy(self.matrix @ jacobian)
         images = self.matrix @ z + self.offset
         if not self._started:

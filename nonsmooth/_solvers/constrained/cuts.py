@@ -100,7 +100,7 @@ class Bundle:
             kinks |= costs > 0.3 * costs.max()
         for cuts in self.cuts.values():
             cuts.quiet += not cuts.weights.any()
-        always &= np.count_nonzero(wanted) <= _FEWEST
+        always = always and int(np.count_nonzero(wanted)) <= _FEWEST
         rows = np.flatnonzero((kinks | always) & (wanted > 0))
         for row in rows[np.argsort(-(wanted * errors)[rows])].tolist():
             if row not in self.cuts:

@@ -11,7 +11,7 @@ from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
 from .cuts import Bundle
 from .merit import Merit, natural_sizes, objective_force
-from .metric import DAMPING, Metric
+from .metric import Metric, damped
 from .model import Locality, Model, Step
 from .problem import Problem, Sample
 
@@ -20,7 +20,10 @@ _ARMIJO, _ARMIJO_AT_KINKS = 1e-3, 0.1
 # A step moves no coordinate by more than this many times its size.
 _LONGEST = 3.0
 _TRIALS = 40
-_TMIN, _DOWN, _K, _K2, _UP = 0.1, 0.7, 2, 2, 1.0
+# From a good step across a kink the metric learns only this share of the turn: cuts hold the rest.
+_ACROSS = 0.1
+# After so many null steps in a row, each further one shrinks the metric by the next factor.
+_NULLS, _CAUTION = 4, 0.85
 # A trial that rises by more than this many times the promise is too far out to learn from.
 _WILD = 1e3
 # A second-order correction is at most this share of its step. It is repeated at most so often.
@@ -45,7 +48,8 @@ _RECENT, _SHARE = 60, 1e-2
 class Trial(NamedTuple):
     """A point, the step to it in the metric's coordinates, and whether the centre moves there.
 
-    ``shortened`` is the fall that was promised there, if the full step failed, and else 0.
+    ``shortened`` is the fall that was promised there, if a longer step failed, and else 0.
+    ``share`` is the part of the full step that a null step has taken.
     """
 
     sample: Sample
@@ -67,7 +71,9 @@ class Descent:
         The size of the terms that add up to the merit.
     """
 
-    def __init__(self, problem: Problem, centre: Sample, metric: Metric, bundle: Bundle, weight: float) -> None:
+    def __init__(
+        self, problem: Problem, centre: Sample, metric: Metric, bundle: Bundle, weight: float
+    ) -> None:
         self.problem, self.run, self.centre, self.metric = problem, problem.run, centre, metric
         self.model, self.radius = Model(problem, weight, bundle), natural_sizes(problem, centre)
         self.merit = Merit(self.model, centre, self.radius)
@@ -75,7 +81,7 @@ class Descent:
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
-        self._rescaled, self._failures, self._streak = False, 0.0, 0
+        self._rescaled, self._failures, self._nulls = False, 0.0, 0
 
     @property
     def feasible(self) -> bool:
@@ -229,21 +235,23 @@ class Descent:
 
     def learn(self, step: Step, trial: Trial) -> None:
         """Update the metric by the change of the Lagrangian's slope."""
-        sample, z, y = trial.sample, trial.z, self.slope_change(step, trial.sample)
+        metric, z, y = self.metric, trial.z, self.slope_change(step, trial.sample)
         if not 1e-300 < z @ z < 1e300:
             return
-        s = sample.x - self.centre.x
+        s = trial.sample.x - self.centre.x
         # Curvature that cancels in the Lagrangian spoils steps too. This acts as a trust region.
         if trial.shortened and (lacking := trial.shortened / _REGAINED - s @ y) > 0:
             y += lacking * s / self.radius**2 / np.sum((s / self.radius) ** 2)
-        if not self._rescaled and (curvature := float(z @ self.metric.whiten(y[None])[0])) > 0:
-            factor = float(np.clip(z @ z / curvature, *_RESCALING))
-            self.metric.scale(factor)
-            z = z / math.sqrt(factor)
-        self._rescaled = True
-        self.metric.update(z, y, DAMPING if trial.serious else 1.0)  # A failure lengthens no step.
-        self._streak = max(self._streak, 0) + 1 if trial.serious else min(self._streak, 0) - 1
+        w = metric.whiten(y[None])[0]
+        if not self._rescaled and z @ w > 0:
+            factor = float(np.clip((z @ z) / (z @ w), *_RESCALING))
+            metric.scale(factor)
+            z, w = z / math.sqrt(factor), w * math.sqrt(factor)
+        self._rescaled, self._nulls = True, 0 if trial.serious else self._nulls + 1
         if not trial.serious:
-            self.metric.scale(max(trial.share, _TMIN) * (_DOWN if self._streak < -_K else 1.0))
-        elif self._streak > _K2 and self.model.bundle.kinked and not trial.shortened:
-            self.metric.scale(_UP)
+            metric.update(z, damped(z, w, 1.0))  # A failure lengthens no step.
+            metric.scale(max(trial.share, 0.1) * (_CAUTION if self._nulls > _NULLS else 1.0))
+            return
+        if self.model.bundle.kinked:
+            w = _ACROSS * w + (1 - _ACROSS) * (z @ w) / (z @ z) * z
+        metric.update(z, damped(z, w))

@@ -1,7 +1,7 @@
 """Forward differences, which serve for a function without ``jac`` while it is smooth and steep.
 
-They take half the evaluations of the function's own differences, and notice neither kinks nor noise.
-So they only lead the way: every verdict is reached without them.
+They take half the evaluations of the function's own differences, and notice neither kinks nor
+noise. So they only lead the way: every verdict is reached without them.
 """
 
 from __future__ import annotations

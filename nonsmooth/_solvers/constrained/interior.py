@@ -84,7 +84,7 @@ class _Point:
         self.unit = length / norms
         width = np.minimum((rows.high - rows.low) / 2, self.unit)
         u = np.clip(0.0, rows.low + width, rows.high - width)
-        self.u = np.where(rows.groups >= 0, self._centred(rows, u), u)
+        self.u = np.where(system.spread(np.ones(self.totals.size)) > 0, self._centred(rows, u), u)
         self.levels = system.maxima(self.b)
         excess = self.b - system.spread(self.levels) - self.give * self.u
         self.room = np.where(self.limited, [self.u - rows.low, rows.high - self.u], 1.0)
@@ -113,9 +113,9 @@ class _Point:
         size = float(self.z @ system.curvature(self.z))
         noise = float(np.abs(u) @ self.slack)
         self.promise = size + 1e-3 * noise / _ACCURACY
-        missed = np.maximum(np.abs(self._rows) - self.slack, 0.0)
+        excess = np.maximum(np.abs(self._rows) - self.slack, 0.0)
         missed = float(
-            missed @ np.maximum(np.abs(u), 1e-3 * np.minimum(self.unit, self.high - self.low))
+            excess @ np.maximum(np.abs(u), 1e-3 * np.minimum(self.unit, self.high - self.low))
         )
         slope = np.linalg.norm(self._slope)
         return float(self.products() + missed + slope * (slope + math.sqrt(size)))

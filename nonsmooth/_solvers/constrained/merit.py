@@ -16,7 +16,7 @@ from .problem import Problem, Sample
 
 # Multipliers may be this many times what would balance the objective's slope, before any steering.
 _ROOM = 30.0
-# A step is to gain this share of the violation. Otherwise the room grows by the next factor, so often.
+# A step is to gain this share of the violation. Else the room grows by a factor, so often.
 _GAIN, _RAISE, _RAISES = 0.1, 10.0, 3
 # A weight exceeds its multiplier by this factor, and is at least this share of the balance.
 _MARGIN, _LEAST = 1.5, 0.02
@@ -38,7 +38,8 @@ def natural_sizes(problem: Problem, centre: Sample) -> Vector:
     terms = slopes[:-1] @ sizes + centre.excess
     steepness = widths / (widths @ sizes or abs(centre.value) or np.inf)
     steepness += (1 / np.where(terms > 0, terms, np.inf)) @ slopes[:-1]
-    return np.maximum(sizes, 1 / np.maximum(steepness, 1 / largest))
+    radius: Vector = np.maximum(sizes, 1 / np.maximum(steepness, 1 / largest))
+    return radius
 
 
 class Merit:
@@ -66,7 +67,7 @@ class Merit:
         return self._model.weight * sample.value + float(self.weights @ sample.excess)
 
     def strays(self, trial: Sample) -> bool:
-        """Tell whether the trial is so far outside that the penalty may be no match for the value."""
+        """Tell whether the trial is so far outside that the value may outrun the penalty."""
         return bool((trial.excess > self._ceiling).any())
 
     def error(self, centre: Sample, step: Step) -> float:

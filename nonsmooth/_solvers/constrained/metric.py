@@ -18,7 +18,7 @@ from scipy.linalg.blas import dger
 from ...protocols import Vector
 
 # Powell's damping.
-DAMPING = 0.2
+_DAMPING = 0.2
 
 
 class Metric:
@@ -34,7 +34,7 @@ class Metric:
         self.reset(units)
 
     def reset(self, units: Vector) -> None:
-        self.units, self.steps = units, 0
+        self.units = units
         self.basis, self.roots = np.zeros((units.size, 0)), np.zeros(0)
 
     def whiten(self, rows: Any) -> Vector:
@@ -58,11 +58,8 @@ class Metric:
         """Multiply H by ``factor``."""
         self.units = math.sqrt(factor) * self.units
 
-    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
-        """Learn that the slope changes by y over the `step` z.
-
-        The curvature along the step falls to no less than the share ``least`` of what it was.
-        """
+    def update(self, z: Vector, w: Vector) -> None:
+        """Learn that the whitened slope changes by w over the `step` z, with ``z @ w > 0``."""
 
 
 class DenseMetric(Metric):
@@ -80,9 +77,8 @@ class DenseMetric(Metric):
     def scale(self, factor: float) -> None:
         self.L *= math.sqrt(factor)
 
-    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
-        self.L = _updated(self.L, z, y @ self.L, least)
-        self.steps += 1
+    def update(self, z: Vector, w: Vector) -> None:
+        self.L = _updated(self.L, z, w)
 
 
 class LimitedMetric(Metric):
@@ -100,8 +96,7 @@ class LimitedMetric(Metric):
         super().scale(factor)
         self._pairs = deque(((s, y / factor) for s, y in self._pairs), self._pairs.maxlen)
 
-    def update(self, z: Vector, y: Vector, least: float = DAMPING) -> None:
-        w = _damped(z, self.whiten(y[None])[0], least)
+    def update(self, z: Vector, w: Vector) -> None:
         s, y = self.step(z), self.coordinates(self.units * w) / self.units
         self._pairs.append((s, y))
         self.units = self.units * math.sqrt((s @ y) / np.sum((self.units * y) ** 2))
@@ -109,13 +104,14 @@ class LimitedMetric(Metric):
         Q, R = scipy.linalg.qr(np.array(vectors).T, mode="economic", check_finite=False)
         L = np.eye(len(R))
         for s, y in zip(R.T[::2], R.T[1::2], strict=True):
-            L = _updated(L, np.linalg.solve(L, s), y @ L, DAMPING)
+            z = np.linalg.solve(L, s)
+            L = _updated(L, z, damped(z, y @ L, 1e-12))
         turn, self.roots, _ = np.linalg.svd(L)
         self.basis, self.roots = Q @ turn, np.maximum(self.roots, 1e-8)
-        self.steps += 1
 
 
-def _damped(z: Vector, w: Vector, least: float) -> Vector:
+def damped(z: Vector, w: Vector, least: float = _DAMPING) -> Vector:
+    """Change w so that the curvature along z falls to no less than this share of what it was."""
     expected, found = float(z @ z), float(z @ w)
     if found >= least * expected:
         return w
@@ -123,10 +119,11 @@ def _damped(z: Vector, w: Vector, least: float) -> Vector:
     return share * w + (1 - share) * z
 
 
-def _updated(L: Vector, z: Vector, w: Vector, least: float) -> Vector:
-    """Overwrite L for the step ``L @ z``, over which the slope changes by y, with ``w = y @ L``."""
-    w = _damped(z, w, least)
-    curvature = max(float(z @ w), least * float(z @ z))  # Rounding may have undone that.
+def _updated(L: Vector, z: Vector, w: Vector) -> Vector:
+    """Overwrite L for the step ``L @ z``, over which ``slope @ L`` changes by w."""
+    curvature = float(z @ w)
+    if not curvature > 1e-15 * float(np.abs(z) @ np.abs(w)):  # Lost to rounding.
+        return L
     change = z / (math.sqrt(curvature) * math.sqrt(z @ z)) - w / curvature
     updated: Vector = dger(1.0, change, L @ z, a=L.T, overwrite_a=True).T
     return updated

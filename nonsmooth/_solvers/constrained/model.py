@@ -175,7 +175,9 @@ class Model:
             base += problem.exact.value(x) - exact.dual_value()
         self.multipliers = multipliers[:-1]
         y = problem.snapped(x, d, zeros=bool(self.weight))
-        return Step(d, z, y, self.multipliers, pulls, varying, widths, slope, base, excess, precision)
+        return Step(
+            d, z, y, self.multipliers, pulls, varying, widths, slope, base, excess, precision
+        )
 
     def _tangents(
         self, centre: Sample, values: Vector, caps: Vector, used: Any

@@ -66,7 +66,7 @@ class Polyhedron:
         return np.minimum(np.maximum(x, self._bounds[0]), self._bounds[1]) if self._bounds else x
 
     def holds(self, x: Vector, tolerance: float) -> bool:
-        """Tell whether x, which is within the bounds, is in it up to this share of the rows' terms."""
+        """Tell whether x, which is within the bounds, is in it up to a relative violation."""
         constraints = self._constraints
         if not (constraints.linear or self._lifts):
             return True

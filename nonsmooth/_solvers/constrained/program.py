@@ -20,7 +20,7 @@ _EXACT, _INTERIOR = 4 * ROUNDING, 1e-8
 
 
 def solve(blocks: Sequence[Block], q: Vector, metric: Metric) -> tuple[Vector, float]:
-    """Write the multipliers into the blocks. Return z, and the least share of a slope that it resolves."""
+    """Write the multipliers into the blocks. Return z, and its precision as a slope."""
     blocks = [block for block in blocks if block.u.size]
     if not blocks:
         return -metric.whiten(q[None])[0], _EXACT

@@ -25,7 +25,7 @@ _COORDINATES = 20
 
 
 class Probes:
-    """Steps from a symmetric start keep to a subspace, so the probes look outside that of the steps."""
+    """Steps from a symmetric start keep to a subspace, so the probes look outside it."""
 
     def __init__(self, descent: Descent) -> None:
         self._descent = descent
@@ -37,7 +37,7 @@ class Probes:
             self._steps.append(step)
 
     def better(self, last: Step) -> Sample | None:
-        """Return a point that is clearly better than the centre, whose subproblem was the ``last``."""
+        """Return a point that is clearly better than the centre, given its ``last`` step."""
         for direction, sized in self._directions():
             for sign in (1, -1):
                 if found := self._along(sign * direction, last, 1 if sized else _STRIDES):
@@ -83,6 +83,6 @@ class Probes:
         yield fresh if np.linalg.norm(fresh) > 1e-6 else direction, blind.size < descent.run.dim
         for j in random.permutation(blind)[:_COORDINATES]:
             yield np.eye(1, radius.size, j)[0], False
-        # Much is at stake before a problem is called infeasible, and little is known without slopes.
+        # Much is at stake in calling a problem infeasible, and little is known without slopes.
         for _ in range(4 * (not descent.model.weight or blind.size > 1)):
             yield random.standard_normal(radius.size), False

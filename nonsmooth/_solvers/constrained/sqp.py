@@ -39,7 +39,7 @@ _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
 def sqp(
     problem: Problem, centre: Sample, metric: Metric, prove: Callable[[Descent], Sample | None]
 ) -> Solver:
-    """Start from a point in the polyhedron. ``prove`` tries for a bound, or finds a better point."""
+    """Start in the polyhedron. ``prove`` tries for a bound, and may find a better point."""
     run, room, bundle = problem.run, 0.0, Bundle(problem.dim)
     for _ in range(_RESTORATIONS):
         descent = Descent(problem, centre, metric, bundle, 1.0)
@@ -147,7 +147,7 @@ class _Ending:
         return descent.merit.decrease(descent.centre, step) <= limit
 
     def _is_polishing(self) -> bool:
-        """Tell whether a violation that is allowed still falls fast, so that it is cheap to remove."""
+        """Tell whether an allowed violation still falls fast, so that it is cheap to remove."""
         descent, violation = self._descent, self._descent.centre.violation
         fast, self._before = violation < self._before / 100, violation
         return fast and violation > _POLISHED * descent.run.options.ctol

@@ -33,7 +33,7 @@ _ALL = 1 << 30
 
 
 class Verdict(NamedTuple):
-    """``gain`` is what may be left. Without a ``better`` point, the descent is over if it passes."""
+    """``gain`` is what may be left. A ``better`` point lets the descent go on."""
 
     gain: float
     allowed: float
@@ -120,7 +120,10 @@ class _Proximal:
                 self.least, self.level = error, True
                 return step
             length = max(self._t * slope, np.abs(step.d).max() / (100 * self._largest))
-            if self._failed is not None and np.linalg.norm((step.d - self._failed) / self._radius) < 0.1 * self._t * slope:
+            if (
+                self._failed is not None
+                and np.linalg.norm((step.d - self._failed) / self._radius) < 0.1 * self._t * slope
+            ):
                 # The last trial was too far away for its cuts to count.
                 self._t, self._failed, shortened = self._t / 10, None, True
             elif length > 2 * self._reach and decrease > 2 * error:

@@ -16,7 +16,7 @@ from nonsmooth._solvers.constrained.metric import DenseMetric, LimitedMetric
 def taught(metric, rng):
     for _ in range(3):
         z = rng.normal(size=metric.units.size)
-        metric.update(z, rng.uniform(1, 3, z.size) * metric.step(z))
+        metric.update(z, rng.uniform(0.5, 3, z.size) * z)
     return metric
 
 
@@ -55,7 +55,7 @@ def test_a_metric_meets_the_secant_equation(kind):
     metric, z = taught(kind(np.ones(7)), rng), rng.normal(size=7)
     s = metric.step(z)
     y = rng.uniform(1, 3, 7) * s
-    metric.update(z, y)
+    metric.update(z, metric.whiten(y[None])[0])
     assert_allclose(metric.step(metric.whiten(y[None])[0]), s)
 
 
