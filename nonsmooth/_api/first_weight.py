@@ -66,8 +66,11 @@ class _Norm:
             if not isinstance(term, GroupL2):
                 return None
             members, starts, weights = term._layout_for(dim)
-            more = members, starts[1:] + groups.members.size, factor * weights
-            groups = GroupLayout(*map(np.concatenate, zip(groups, more, strict=True)))
+            groups = GroupLayout(
+                np.append(groups.members, members),
+                np.append(groups.starts, starts[1:] + groups.members.size),
+                np.append(groups.weights, factor * weights),
+            )
         norm, bounds = cls(l1, groups, family.bounds), family.bounds
         overlap = np.unique(groups.members).size < groups.members.size
         excluded = bounds and ((bounds[0] > 0) | (bounds[1] < 0))[norm.penalized].any()

@@ -157,7 +157,7 @@ class _Problems:
         x = _start(x0, whole.dim or (dim_of(self.constraints) if x0 is None else None))
         whole._check_dim(x.size)
         bounds, plain = parse_bounds(keywords.get("bounds"), x.size), not self.constraints
-        self._penalty, self._memory = term, {WarmStart: WarmStart()}
+        self._penalty, self._warm = term, WarmStart()
         self._family = Family(self._loss, _acting(term, whole), bounds, plain, self._solve_closely)
         self.start = x if bounds is None else np.clip(x, *bounds)
         name = method_name(keywords.get("method"))
@@ -190,7 +190,7 @@ class _Problems:
                 return
 
     def _solve(self, weight: float, start: Vector, **changes: Any) -> OptimizeResult:
-        token = carried.set(self._memory)
+        token = carried.set({WarmStart: self._warm})
         try:
             return minimize(self.at(weight), start, **{**self._keywords, **changes})
         finally:

@@ -123,7 +123,7 @@ class SmoothPath:
         values = (*(max(each, value) for each in accumulate(values[:-1], min)), value)
         bounds = tuple(min(each, bound) for each in bounds)
         return OptimizeResult(
-            x=x,
+            x=x.copy() if len(rows) == 1 else x,  # Without a step, the last result may have it.
             fun=value,
             lower_bound=bound,
             gap=value - bound,

@@ -126,7 +126,8 @@ class Restricted:
     @cached_property
     def _lengths(self) -> Vector:
         stride = self._entries // _SAMPLED + 1
-        lengths: Vector = stride * sum(column_counts(part[0], stride) for part in self._parts)
+        counts = [column_counts(part[0], stride) for part in self._parts]
+        lengths: Vector = stride * np.sum(counts, axis=0)
         return lengths
 
     @property

@@ -188,7 +188,9 @@ cdef class ColumnDescent:
         moved = min(max(change, self.low[j]), self.high[j])
         change = moved - x
         violation = fabs(change) * diagonal * self.units[j]
-        if not change or (violation < least and moved != 0):
+        if not change:
+            return 0
+        if violation < least and moved != 0 and self.low[j] < moved < self.high[j]:
             return violation
         if x * moved > 0 and x * (x + RELAXATION * change) > 0:
             moved = min(max(x + RELAXATION * change, self.low[j]), self.high[j])

@@ -1,5 +1,8 @@
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..protocols import Vector
 
 class DenseModel:
@@ -9,6 +12,7 @@ class DenseModel:
     def extend(self, first: int, rows: Vector) -> None: ...
     def minimize(
         self,
+        places: NDArray[np.intp],
         x: Vector,
         gradient: Vector,
         penalties: Vector,

@@ -14,7 +14,7 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from .matrix cimport require
+from .matrix cimport check_indices, require
 from .separable cimport L1, L2, LOWER, TABLE, UPPER, descent_rate
 from .simd cimport axpy_double, dot_double
 from .sweeps cimport soft
@@ -84,21 +84,25 @@ cdef class DenseModel:
                         self.H[b, a] = self.H[a, b]
         self.size = size
 
-    def minimize(self, const double[::1] x, const double[::1] gradient,
-                 const double[:, ::1] penalties, const double[::1] units, double target, pause):
+    def minimize(self, const Py_ssize_t[::1] places, const double[::1] x,
+                 const double[::1] gradient, const double[:, ::1] penalties,
+                 const double[::1] units, double target, pause):
         """Return the minimum, to a violation of ``target`` in ``units``, and the violation left.
 
-        ``gradient`` is without the ``penalties``. Now and then, ``pause()`` is called.
+        The model's coordinates are at ``places`` of all arrays. ``gradient`` is without the
+        ``penalties``. Now and then, ``pause()`` is called.
         """
-        cdef Py_ssize_t m = self.size, a
-        require(x.shape[0] == gradient.shape[0] == units.shape[0] == penalties.shape[1] == m > 0)
-        require(penalties.shape[0] == TABLE)
+        cdef Py_ssize_t m = self.size, n = x.shape[0], a, j
+        require(gradient.shape[0] == units.shape[0] == penalties.shape[1] == n)
+        require(penalties.shape[0] == TABLE and places.shape[0] == m > 0)
+        check_indices(places, n)
         self.work, self.pending, self.pivots, self.exact = 0, 0, 0, False
         for a in range(m):
-            self.factored = self.factored and self.ridge[a] == penalties[L2, a]
-            self.l1[a], self.ridge[a], self.units[a] = penalties[L1, a], penalties[L2, a], units[a]
-            self.lower[a], self.upper[a], self.x[a] = penalties[LOWER, a], penalties[UPPER, a], x[a]
-            self.g[a] = gradient[a] - self.means[a] * gradient[0] + self.ridge[a] * x[a]
+            j = places[a]
+            self.factored = self.factored and self.ridge[a] == penalties[L2, j]
+            self.l1[a], self.ridge[a], self.units[a] = penalties[L1, j], penalties[L2, j], units[j]
+            self.lower[a], self.upper[a], self.x[a] = penalties[LOWER, j], penalties[UPPER, j], x[j]
+            self.g[a] = gradient[j] - self.means[a] * gradient[places[0]] + self.ridge[a] * x[j]
             self.pending += not self._is_loose(a) and self._violation(a) > target
         cdef bint solved = False, stuck = False
         cdef double limit
@@ -121,10 +125,12 @@ cdef class DenseModel:
                     else:
                         self.exact = True
                         stuck = not self._factor()
-        result = np.array(self.x[:m])
+        result = np.empty(n)
         cdef double[::1] y = result
-        for a in range(1, m):
-            y[0] -= self.means[a] * (y[a] - x[a])
+        y[:] = x
+        for a in range(m):
+            y[places[a]] = self.x[a]
+            y[places[0]] -= self.means[a] * (self.x[a] - x[places[a]])
         return result, self._worst()
 
     cdef inline bint _is_loose(self, Py_ssize_t j) noexcept nogil:
@@ -156,13 +162,15 @@ cdef class DenseModel:
     cdef void _sweep(self, double target) noexcept nogil:
         cdef Py_ssize_t j
         cdef double diagonal, moved, violation
+        cdef bint onto_edge
         self.pending = 0
         for j in range(self.size):
             diagonal = self.H[j, j] + self.ridge[j]
             moved = soft(diagonal * self.x[j] - self.g[j], self.l1[j]) / diagonal
             moved = min(max(moved, self.lower[j]), self.upper[j])
             violation = fabs(moved - self.x[j]) * diagonal * self.units[j]
-            if violation > target / 4 or (violation > 0 and moved * self.l1[j] == 0):
+            onto_edge = moved * self.l1[j] == 0 or not self.lower[j] < moved < self.upper[j]
+            if violation > target / 4 or (violation > 0 and onto_edge):
                 self.pending += not moved * self.x[j] > 0
                 self._move(j, moved - self.x[j])
                 self.x[j] = moved

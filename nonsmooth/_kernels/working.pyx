@@ -24,9 +24,7 @@ def survey(const double[::1] g, const double[::1] x, const double[:, ::1] penalt
     cdef Py_ssize_t[::1] live = np.empty(n + 1, dtype=np.intp)
     cdef double worst = 0, scale = 1, conjugate = 0, gap = 0, l1, l2, lower, upper, pull, best
     with nogil:
-        for j in range(n):
-            live[count] = j
-            count += (x[j] != 0) | (not fabs(g[j]) <= penalties[L1, j])
+        count = _live(&g[0], &x[0], &penalties[L1, 0], 1.0, n, &live[0])
         for k in range(count):
             j = live[k]
             l1, l2 = penalties[L1, j], penalties[L2, j]
@@ -48,26 +46,54 @@ def survey(const double[::1] g, const double[::1] x, const double[:, ::1] penalt
     return worst, gap + conjugate, scale, conjugate
 
 
+def inverse_weights(const double[:, ::1] penalties):
+    """Return one over each L1 weight. The largest stands in for those that are 0."""
+    cdef Py_ssize_t n = penalties.shape[1], j
+    require(penalties.shape[0] == TABLE)
+    units = np.empty(n)
+    cdef double[::1] unit = units
+    cdef double largest = 0
+    for j in range(n):
+        largest = max(largest, penalties[L1, j])
+    for j in range(n):
+        unit[j] = 1 / (penalties[L1, j] or largest or 1.0)
+    return units
+
+
 def pressing(const double[::1] g, const double[::1] x, const double[:, ::1] penalties,
              double least):
     """Return where slopes exceed this share of their L1 weights, and their shares there.
 
     A coordinate that is not 0, or has no such weight, has an infinite share. Their number follows.
     """
-    cdef Py_ssize_t n = g.shape[0], j, count = 0, used = 0
+    cdef Py_ssize_t n = g.shape[0], j, k, found = 0, count = 0, used = 0
     require(x.shape[0] == penalties.shape[1] == n and penalties.shape[0] == TABLE)
-    places, shares = np.empty(n, dtype=np.intp), np.empty(n)
+    places = np.empty(n + 1, dtype=np.intp)
     cdef Py_ssize_t[::1] place = places
-    cdef double[::1] share = shares
     with nogil:
-        for j in range(n):
-            if x[j] != 0 or penalties[L1, j] == 0:
-                place[count], share[count] = j, INFINITY
-                count, used = count + 1, used + 1
-            elif fabs(g[j]) > least * penalties[L1, j]:
-                place[count], share[count] = j, min(fabs(g[j]) / penalties[L1, j], 1e300)
-                count += penalties[UPPER if g[j] < 0 else LOWER, j] != 0
+        found = _live(&g[0], &x[0], &penalties[L1, 0], least, n, &place[0])
+    shares = np.empty(found)
+    cdef double[::1] share = shares
+    for k in range(found):
+        place[count] = j = place[k]
+        if x[j] != 0 or penalties[L1, j] == 0:
+            share[count] = INFINITY
+            count, used = count + 1, used + 1
+        else:
+            share[count] = min(fabs(g[j]) / penalties[L1, j], 1e300)
+            count += penalties[UPPER if g[j] < 0 else LOWER, j] != 0
     return places[:count], shares[:count], used
+
+
+cdef inline Py_ssize_t _live(const double* g, const double* x, const double* l1, double least,
+                             Py_ssize_t n, Py_ssize_t* places) noexcept nogil:
+    """List all but the zeros whose slopes are below this share of their weights."""
+    cdef Py_ssize_t j, count = 0
+    for j in range(n):
+        if not (fabs(g[j]) < least * l1[j] and x[j] == 0):
+            places[count] = j
+            count += 1
+    return count
 
 
 def foresee(const double[:, ::1] slopes, const double[::1] curvature, const double[:, ::1] z,
@@ -174,20 +200,22 @@ def add_gram_rows(Matrix matrix, const double[::1] weights, const Py_ssize_t[::1
     """Add the last rows of the weighted Gram matrix of distinct ``columns``, up to its diagonal."""
     cdef const Design* X = &matrix.X
     cdef Py_ssize_t m = columns.shape[0], first = m - out.shape[0], j
-    check_indices(columns, matrix.width)
+    check_indices(columns, X.d + X.intercept)
     require(weights.shape[0] == X.n and out.shape[1] == m and 0 <= first < m < 2**31 - 1)
-    cdef int[::1] places = np.full(matrix.width, m, dtype=np.intc)
+    require(matrix.canonical)
+    cdef Py_ssize_t width = X.d + X.intercept
+    cdef int[::1] places = np.empty(width + m + 2, dtype=np.intc)
+    cdef int* slots = &places[width]
+    places[:] = <int>m
     for j in range(m):
         require(places[columns[j]] == m)
         places[columns[j]] = <int>j
-    cdef double[:, ::1] chunk = np.empty((CHUNK if blas or X.indices == NULL else 1, m + 2))
-    cdef int[::1] slots = np.empty(m + 2, dtype=np.intc)
-    require(matrix.canonical)
+    cdef double[::1] chunk = np.empty((min(X.n, CHUNK) + 1) * (m + 2))
     with nogil:
         if blas or X.indices == NULL:
-            _by_blas(X, &weights[0], &columns[0], &places[0], first, m, &chunk[0, 0], &out[0, 0])
+            _by_blas(X, &weights[0], &columns[0], &places[0], first, m, &chunk[0], &out[0, 0])
         else:
-            _by_pairs(X, &weights[0], &places[0], first, m, &slots[0], &chunk[0, 0], &out[0, 0])
+            _by_pairs(X, &weights[0], &places[0], first, m, slots, &chunk[0], &out[0, 0])
 
 
 cdef void _by_blas(const Design* X, const double* weights, const Py_ssize_t* columns,

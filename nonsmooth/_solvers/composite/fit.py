@@ -30,6 +30,8 @@ class Fit:
     If ``centred``, the last coordinate is a free intercept.
     """
 
+    _whole: Vector | None
+
     def __init__(self, form: LinearModel, x: Vector, free: Indices) -> None:
         matrix, self.loss = form.whole
         blocks = form.layout.blocks.ask(lambda block: block.matrix, work=0)
@@ -64,7 +66,7 @@ class Fit:
         self._z: Vector = z
         self.trial: Trial = trial
         self._g: Vector | None = None
-        self._whole: Vector | None = None
+        self._whole = None
         self._seen: tuple[Vector, Vector] | None = None
         return gap
 
@@ -86,9 +88,7 @@ class Fit:
         if self._seen is None:
             if self._duals is not self.trial.slopes:
                 self._duals = self.loss.feasible(self._duals, self.trial.slopes)
-            elif self.centred:
-                self._fit_intercept()
-            self._duals, self._excess = _balanced(self._duals) if self.centred else (self._duals, 0)
+            self._is_balanced = not self.centred or self._balance()
             if self._duals is self.trial.slopes:
                 g = self.g if self.rows is self.all else self.all.gradient(self._duals)
                 self._seen = g, g
@@ -100,7 +100,7 @@ class Fit:
     def bound(self, x: Vector, penalties: Vector) -> float:
         """Return what the duals prove after a `look`. The arguments are in all coordinates."""
         assert self._seen is not None
-        if not self.provable or self._excess:
+        if not (self.provable and self._is_balanced):
             return -math.inf
         v = self._seen[1]
         _, _, scale, conjugate = survey(v, x, penalties)
@@ -109,30 +109,34 @@ class Fit:
         bound = value - conjugate - _ROUNDING * (abs(value) + abs(conjugate)) - unbalanced
         return bound if bound < math.inf else -math.inf
 
-    def _fit_intercept(self) -> None:
-        for _ in range(_INTERCEPT_STEPS):
-            _, slopes, curvature, value, *_ = self.trial
-            if not ((total := _excess(slopes)) and (bend := float(curvature.sum())) > 0):
-                return
-            z, x = self._z - total / bend, self.x.copy()
-            if not (trial := self.at(z)).value <= value + FLAT * abs(value):
-                return
-            x[-1] -= total / bend
-            self.move(x, z, trial)
+    def _balance(self) -> bool:
+        """Make the duals sum to 0, and tell whether that worked."""
+        total = _excess(self._duals)
+        for _ in range(_INTERCEPT_STEPS if self._duals is self.trial.slopes else 0):
+            if not (total and self._move_intercept(total)):
+                break
+            total = _excess(self._duals)
+        if total and math.isfinite(
+            total
+        ):  # Dual sets are convex and hold 0, so one sign may shrink.
+            heavy = np.maximum(self._duals, 0.0) if total > 0 else np.minimum(self._duals, 0.0)
+            self._duals = self._duals - min(total / float(heavy.sum()), 1.0) * heavy
+            total = _excess(self._duals)
+        return not total
+
+    def _move_intercept(self, slope: float) -> bool:
+        """Take a Newton step in it alone, if that gains."""
+        value, bend = self.trial.value, float(self.trial.curvature.sum())
+        if not bend > 0:
+            return False
+        z, x = self._z - slope / bend, self.x.copy()
+        if not (trial := self.at(z)).value <= value + FLAT * abs(value):
+            return False
+        x[-1] -= slope / bend
+        self.move(x, z, trial)
+        return True
 
 
 def _excess(duals: Vector) -> float:
     total = float(np.add.reduce(duals, None))
     return 0.0 if abs(total) <= _CANCELLED * np.add.reduce(np.abs(duals), None) else total
-
-
-def _balanced(duals: Vector) -> tuple[Vector, float]:
-    """Shrink the heavier sign until the sum is 0, and return what is left of it.
-
-    Dual sets are convex and hold 0.
-    """
-    if not math.isfinite(total := _excess(duals)) or not total:
-        return duals, total
-    heavy = np.maximum(duals, 0.0) if total > 0 else np.minimum(duals, 0.0)
-    balanced: Vector = duals - min(total / float(heavy.sum()), 1.0) * heavy
-    return balanced, _excess(balanced)

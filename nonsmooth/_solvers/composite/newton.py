@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +71,7 @@ def _on_working_set(problem: LinearProblem, form: LinearModel) -> Iterator[None]
         x = solver.fit.whole()
         run.record(x, form.factor * value)
         run.prove(form.factor * bound)
+        problem.unclipped_bound = max(problem.unclipped_bound, form.factor * bound)
         if value - bound <= problem.tolerance:
             g = solver.fit.look() + problem.regularizer.argsup(x, x)
             offer(run, x, form.factor * value, form.factor * g)
@@ -301,4 +303,5 @@ def _solve_dense(
     model = DenseModel(False)
     model.extend(0, np.ascontiguousarray(lower))
     penalties = penalty_table(l1, ridge, None)
-    return model.minimize(x, g - ridge * x, penalties, units, target, lambda: run.spend(0))[0]
+    places, pause = np.arange(x.size, dtype=np.intp), partial(run.spend, 0)
+    return model.minimize(places, x, g - ridge * x, penalties, units, target, pause)[0]

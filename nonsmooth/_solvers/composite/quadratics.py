@@ -91,7 +91,7 @@ class Quadratics:
         rows, chosen = self._fit.rows, request.chosen
         if rows.n * chosen.size * (chosen.size / BLAS_SPEEDUP + 1) < _TRIFLE:
             self.members = self.members[:0]
-            return self._on_gram(request._replace(last=True), chosen[::-1].copy(), pause)
+            return self._on_gram(request, chosen[::-1].copy(), request.needed, pause)
         members, self._uses = self._with(chosen), _PATH_USES if request.foreseen < 1 else self._uses
         if members.size > self.members.size and request.foreseen < 1:
             least = request.foreseen**_POINTS_AHEAD
@@ -106,7 +106,7 @@ class Quadratics:
         if budget > saved + self._swept and (found := self._on_columns(request, pause, budget)):
             self._swept = max(self._swept - solve, 0.0)
             return found
-        return self._on_gram(request, members, pause)
+        return self._on_gram(request, members, request.target(_DENSE_FORCING), pause)
 
     def _with(self, chosen: Indices) -> Indices:
         new = np.ones(self._fit.x.size, dtype=bool)
@@ -137,7 +137,9 @@ class Quadratics:
         pairs *= 0.75 * (1 + m / _CACHED)
         return min(by_blas, pairs) + rows.work + 4 * m * (m - first), by_blas < pairs
 
-    def _on_gram(self, request: Request, members: Indices, pause: Callable[[], object]) -> Minimum:
+    def _on_gram(
+        self, request: Request, members: Indices, target: float, pause: Callable[[], object]
+    ) -> Minimum:
         fit, first = self._fit, self.members.size
         if not first:
             self._held, self._wasted = self._curvature(), 0.0
@@ -145,13 +147,12 @@ class Quadratics:
             work, blas = self._gram_work(members, first)
             added = fit.rows.gram_rows(self._held, members, members.size - first, blas, work)
             self._dense.extend(first, added)
-        self.members, self._swept, y = members, 0.0, fit.x.copy()
-        target, solved = request.target(_DENSE_FORCING), True
-        if members.size:
-            model = fit.x[members], fit.g[members], request.penalties.take(members, axis=1)
-            y[members], left = self._dense.minimize(*model, request.units[members], target, pause)
-            solved = left <= request.needed
-        return Minimum(y, self._held, solved)
+        self.members, self._swept = members, 0.0
+        if not members.size:
+            return Minimum(fit.x, self._held, True)
+        model = members, fit.x, fit.g, request.penalties, request.units
+        y, left = self._dense.minimize(*model, target, pause)
+        return Minimum(y, self._held, left <= request.needed)
 
     def _on_columns(
         self, request: Request, pause: Callable[[], object], budget: float
@@ -171,13 +172,10 @@ class Quadratics:
             slopes += shift * curvature
             y[-1] += shift
         moved, own = y[chosen], request.penalties.take(chosen, axis=1)
-        descent = ColumnDescent(
-            *fit.rows.transposed(chosen),
-            *(curvature, slopes, moved, own[1], np.zeros(chosen.size), own[0]),
-            *(request.units[chosen], math.inf if fit.quadratic else REACH, self._seed),
-            centred=fit.centred,
-            bounds=own[2:],
-        )
+        model = *fit.rows.transposed(chosen), curvature, slopes, moved
+        terms = own[1], np.zeros(chosen.size), own[0], request.units[chosen]
+        reach = math.inf if fit.quadratic else REACH
+        descent = ColumnDescent(*model, *terms, reach, self._seed, None, None, fit.centred, own[2:])
         for _ in range(_MOST_SWEEPS // _SWEEPS):
             left, work = descent.descend(target, _SWEEPS, _SPARE)
             self._swept += work * fit.rows.entry_work

@@ -57,11 +57,12 @@ class _RestatedRun(InnerRun):
                 outer.tolerance.changeable = lambda: math.inf
         return outer.certified or outcome.slope is not None
 
-    def record(self, x: Vector, value: float) -> None:
-        if value < self.fun:
+    def record(self, x: Vector, value: float, also_below: float = -math.inf) -> float:
+        if value < max(self.fun, also_below):
             self.x, self.fun = x, value
             if self.is_feasible(point := self._restatement.outer(x)):
                 self.outer.record(point, value + self._offset)
+        return 0.0
 
     def is_feasible(self, x: Vector) -> bool:
         bounds = self.outer.bounds
@@ -79,7 +80,7 @@ class _RestatedRun(InnerRun):
 
 
 class _Known:
-    """An oracle whose value and subgradient a solver has found afresh. The rest is found on demand."""
+    """An oracle whose value and subgradient a solver has found afresh."""
 
     error = 0.0
 
@@ -94,9 +95,10 @@ class _Known:
 
 
 def offer(run: Run, x: Vector, value: float, subgradient: Vector) -> None:
-    """Hand over a recorded point in such a way that the result needs no more passes over the data."""
-    plain = isinstance(run, _RestatedRun) and run.plain and run.outer.bounds is None
-    if plain and value <= run.fun + ROUNDING * abs(run.fun):
+    """Hand over a recorded point so that the result needs no more passes over the data."""
+    if not (isinstance(run, _RestatedRun) and run.plain and run.outer.bounds is None):
+        return
+    if value <= run.fun + ROUNDING * abs(run.fun):
         outer = run.outer
         outer.adopt(Point(outer, x, _Known(outer.objective, x, value, subgradient)))
 

@@ -57,7 +57,8 @@ class SoftmaxSystem:
             mean = r.reshape(-1, K).mean(axis=1, keepdims=True)
             scaled = (r.reshape(-1, K) - mean) / diagonal
             scaled += mean / level - scaled.mean(axis=1, keepdims=True)
-            return scaled.ravel()
+            flat: Vector = scaled.ravel()
+            return flat
 
         p, residual, direction = np.zeros_like(b), b.copy(), precondition(b)
         size = first = dot(residual, direction)

@@ -18,7 +18,7 @@ from ..._composite.restricted import Indices
 from ..._core.stall import Stall
 from ..._kernels.penalty import penalty
 from ..._kernels.vectors import dot
-from ..._kernels.working import pressing, survey
+from ..._kernels.working import inverse_weights, pressing, survey
 from ...protocols import Vector
 from ..linesearch.wolfe import DECREASE
 from .backtracking import FLAT
@@ -105,12 +105,12 @@ class WorkingSet:
             first, foreseen = False, 1.0
 
     def _choose(self, g: Vector, x: Vector, penalties: Vector, foreseen: float) -> float:
-        """Renew the working set if it lacks a zero that wants to move. Return the worst left out."""
+        """Renew the working set if it lacks a pressing zero. Return the worst one left out."""
         fit, rows = self.fit, self.fit.rows
+        if rows is fit.all and rows.sparse and rows.is_transposed:
+            return 0.0
         wanted, shares, used = pressing(g, x, penalties, foreseen)
         if rows is not fit.all and rows.holds(wanted):
-            return 0.0
-        if rows is fit.all and rows.sparse and rows.is_transposed:
             return 0.0
         size, left_out = used + _AHEAD * max(self._room(used, wanted.size), _FEWEST_NEW), 0.0
         if wanted.size < size:
@@ -140,13 +140,12 @@ class WorkingSet:
         spend: Spend,
     ) -> Iterator[Progress]:
         """Solve on the working set, to the gap ``aim`` or the violation ``enough``."""
-        fit, l1, stall = self.fit, penalties[0], Stall()
-        units = 1 / np.where(l1 > 0, l1, np.maximum.reduce(l1) or 1.0)
+        fit, units, stall, moved = self.fit, inverse_weights(penalties), Stall(), False
         expected = math.inf  # The gap that the next model will leave if it is solved exactly.
         while True:
             worst, gap = _errors(fit.g, fit.x, penalties, value)
-            waited = stall.update(worst, value=value, notable=aim)
-            if stall.steps > 1:
+            if moved:
+                waited = stall.update(worst, value=value, notable=aim)
                 if gap <= aim:
                     fit.trust_slopes()
                 if gap <= aim or worst < enough or waited >= _PATIENCE:
@@ -165,7 +164,7 @@ class WorkingSet:
             if value == math.inf or (settled and solved and error <= aim):
                 return
             expected = error * min(error / max(before - value, 1e-300), 1.0) if error else 0.0
-            foreseen = 1.0
+            moved, foreseen = True, 1.0
 
     def _movers(self, penalties: Vector, foreseen: float) -> tuple[Indices, bool]:
         """Return the coordinates in use and the zeros that most want to move.
@@ -176,7 +175,9 @@ class WorkingSet:
         size = used + self._room(used, chosen.size)
         if chosen.size <= size:
             return chosen, foreseen < 1 or chosen.size - used <= _SETTLED * used + 1
-        return np.sort(chosen[np.argpartition(shares, -size)[-size:]]), False
+        order = shares.argpartition(-size)[-size:]
+        order.sort()
+        return chosen[order], foreseen < 1 and chosen.size <= _AHEAD * _AHEAD * size
 
     def _search(
         self, y: Vector, curvature: Vector | None, penalties: Vector, value: float, spend: Spend

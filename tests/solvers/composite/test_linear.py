@@ -138,6 +138,7 @@ def test_alm_from_a_near_start_saves_steps_and_survives_a_far_one():
 def test_rare_columns_do_not_overshoot_from_a_warm_start(monkeypatch):
     """Each rare column has a row of each class, both far out on the negative side at the start."""
     monkeypatch.setattr(quadratics, "DENSE_CAP", 0)
+    monkeypatch.setattr(quadratics, "_TRIFLE", 0)
     depths = np.repeat(np.linspace(3, 15, 30), 2)
     rare = sp.kron(sp.eye(30), np.ones((2, 1)))
     X = sp.bmat([[-depths[:, None], rare], [np.ones((300, 1)), None]], format="csr")

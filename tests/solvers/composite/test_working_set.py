@@ -78,6 +78,8 @@ def alone(request, monkeypatch):
     """Leave each kind of model on its own, with working sets so small that they must grow."""
     monkeypatch.setattr(working_set, "_FEWEST_NEW", 3)
     monkeypatch.setattr(newton, "_on_all_columns", None)
+    if request.param != "gram":
+        monkeypatch.setattr(quadratics, "_TRIFLE", 0)
     if request.param == "columns":
         monkeypatch.setattr(quadratics, "DENSE_CAP", 0)
     if request.param == "stale":
@@ -96,6 +98,12 @@ def test_single_solves_and_paths(alone, many_blocks, monkeypatch, kind, seed):
     found = path(case.loss, case.penalty, np.geomspace(0.1, 0.01, 12), bounds=case.bounds)
     case.check(0.01, found[-1])
     assert found[-1].keys() == result.keys()
+
+
+def test_bounds_that_do_not_matter_keep_the_proof():
+    objective = Case(1, Logistic).loss + L1(0.05)
+    boxed = minimize(objective, bounds=[(-100, 100)])
+    assert boxed.certified and boxed.fun == pytest.approx(minimize(objective).fun, rel=1e-6)
 
 
 def test_a_path_takes_few_steps_a_point():
@@ -135,7 +143,15 @@ def test_a_dense_model_follows_its_support_from_solve_to_solve():
     for lam in np.geomspace(20, 0.01, 60):
         l1 = lam * (np.arange(80) > 0)
         table = working_set.penalty_table(l1, 0 * l1, None)
-        x, _ = model.minimize(x, A.T @ (A @ x - b), table, np.ones(80), 1e-9, lambda: None)
+        x, _ = model.minimize(
+            np.arange(80, dtype=np.intp),
+            x,
+            A.T @ (A @ x - b),
+            table,
+            np.ones(80),
+            1e-9,
+            lambda: None,
+        )
         g = A.T @ (A @ x - b)
         assert (np.abs(g) <= l1 + 1e-8).all() and np.abs(g + l1 * np.sign(x))[x != 0].max() < 1e-8
 
