@@ -22,9 +22,6 @@ _PATIENCE = 60
 # The same in multiplications, for QPs so large that each takes a good part of a second. Less is
 # spent on a test that has passed already, but not yet on nearby cuts.
 _WASTED_WORK, _LOCAL_WORK = 1e10, 2e9
-# From this much work without a fall on, which takes a support of hundreds, the test allows for
-# curvature. It is what a dense metric has spent on waiting for a fall, at a thousand variables.
-_COSTLY_WORK = 1e9
 # After so many iterations without progress, longer steps are tried.
 _RESTART = 12
 # Progress is a fall of the value, or of what may be left to this share.
@@ -93,7 +90,7 @@ class Stopping:
     def _at_second_order(self, verdict: Verdict) -> Outcome | None:
         """Where hundreds of kinks meet, the last digits of the aggregate are out of reach."""
         run, model = self._run, self._model
-        costly = model.master.work - self._work_at_fall > _COSTLY_WORK
+        costly = model.master.work - self._work_at_fall > _WASTED_WORK / 2
         if not costly or model.certificate.proves or run.nonconvex:
             return None
         verdict = with_curvature(verdict, run.tolerance.scale(self._cuts.value))
