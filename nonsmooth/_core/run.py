@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -168,7 +168,7 @@ class Run:
         self.tolerance = Tolerance(options)
         self.log = SubgradientLog(self.counts, self.tolerance, x0)
         self.cleanups = ExitStack()
-        self.memory: dict[Hashable, Any] = {}
+        self.memory: dict[Any, Any] = {}
         self._best: Point | None = None
         self._fresh = True
         self._started = time.perf_counter()

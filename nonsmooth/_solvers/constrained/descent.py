@@ -76,6 +76,7 @@ class Descent:
     ) -> None:
         self.problem, self.run, self.centre, self.metric = problem, problem.run, centre, metric
         self.model, self.radius = Model(problem, weight, bundle), natural_sizes(problem, centre)
+        problem.visit(centre)
         self.merit = Merit(self.model, centre, self.radius)
         self.steepest, self.terms = np.zeros(problem.dim), 0.0
         force = objective_force(problem, centre, self.radius) if weight else 1.0
@@ -100,10 +101,8 @@ class Descent:
 
     @property
     def span(self) -> float:
-        """The size of the values that have led here."""
-        return max(
-            self.run.tolerance.span(self.centre.value), self.centre.value - self.problem.lowest
-        )
+        """How far apart the values at the centres have been."""
+        return self.problem.highest - self.problem.lowest
 
     def zero(self, widening: float = 1.0) -> float:
         """Return the size up to which the value counts as 0."""
@@ -141,6 +140,7 @@ class Descent:
 
     def move(self, sample: Sample) -> None:
         self.centre, self.radius = sample, natural_sizes(self.problem, sample)
+        self.problem.visit(sample)
 
     def take_care(self) -> None:
         """Give up forward differences, and the cuts that came from them."""
@@ -233,15 +233,15 @@ class Descent:
             y += pull @ J
         return y
 
-    def learn(self, step: Step, trial: Trial) -> None:
-        """Update the metric by the change of the Lagrangian's slope."""
-        metric, z, y = self.metric, trial.z, self.slope_change(step, trial.sample)
+    def learn(self, trial: Trial, y: Vector) -> None:
+        """Update the metric by the change y of the Lagrangian's slope."""
+        metric, z = self.metric, trial.z
         if not 1e-300 < z @ z < 1e300:
             return
         s = trial.sample.x - self.centre.x
         # Curvature that cancels in the Lagrangian spoils steps too. This acts as a trust region.
         if trial.shortened and (lacking := trial.shortened / _REGAINED - s @ y) > 0:
-            y += lacking * s / self.radius**2 / np.sum((s / self.radius) ** 2)
+            y = y + lacking * s / self.radius**2 / np.sum((s / self.radius) ** 2)
         w = metric.whiten(y[None])[0]
         if not self._rescaled and z @ w > 0:
             factor = float(np.clip((z @ z) / (z @ w), *_RESCALING))

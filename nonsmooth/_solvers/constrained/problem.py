@@ -60,8 +60,8 @@ class Problem:
         The limits of those constraints.
     dim
         The number of variables, with those that the polyhedron adds.
-    lowest
-        The lowest value so far, feasible or not.
+    lowest, highest
+        The range of the values at the centres, feasible or not.
     hasty
         Whether forward differences are still taken.
     edge
@@ -86,17 +86,18 @@ class Problem:
         self.hasty = bool(statement.estimated) and run.options.eps is None
         self.edge: tuple[int, str] | None = None
         # From an infeasible start the value may only rise.
-        self.lowest = run.fun if math.isfinite(run.fun) else math.inf
+        self.lowest, self.highest = math.inf, -math.inf
         tolerance = run.tolerance
         tolerance.changeable = lambda: max(tolerance.highest - self.lowest, tolerance.terms)
 
     def evaluate(self, x: Vector) -> Sample:
         sample = Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))
-        if sample.finite:
-            self.lowest = min(self.lowest, sample.value)
-        else:
+        if not sample.finite:
             self.edge = self.run.counts.nit, sample.culprit()
         return sample
+
+    def visit(self, centre: Sample) -> None:
+        self.lowest, self.highest = min(self.lowest, centre.value), max(self.highest, centre.value)
 
     def excess(self, values: Vector) -> Vector:
         """Return how far each constraint's value is beyond its limits."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,16 +26,18 @@ _COORDINATES = 20
 
 
 class Probes:
-    """Steps from a symmetric start keep to a subspace, so the probes look outside it."""
+    """Looks where the descent has not: a symmetric start, or nearly parallel data, hides much."""
 
     def __init__(self, descent: Descent) -> None:
-        self._descent = descent
-        self._steps: list[Vector] = []
+        self._descent, dim = descent, descent.problem.dim
+        self._steps: deque[Vector] = deque(maxlen=(2 * dim + 10) * (dim <= _REMEMBERED))
+        self._turns: deque[Vector] = deque(maxlen=self._steps.maxlen)
         self._random = np.random.default_rng(descent.run.options.seed)
 
-    def note(self, step: Vector) -> None:
-        if step.size <= _REMEMBERED and len(self._steps) < 2 * step.size + 10 and step.any():
-            self._steps.append(step)
+    def note(self, step: Vector, turn: Vector) -> None:
+        """Remember a step, and the change of the slope over it."""
+        self._steps.append(step)
+        self._turns.append(turn)
 
     def better(self, last: Step) -> Sample | None:
         """Return a point that is clearly better than the centre, given its ``last`` step."""
@@ -42,6 +45,12 @@ class Probes:
             for sign in (1, -1):
                 if found := self._along(sign * direction, last, 1 if sized else _STRIDES):
                     return found
+        # No step has met any curvature along this part of the slope, so it may fall for very long.
+        radius = self._descent.radius
+        slope = last.slope * radius
+        rest = _outside(slope, [turn * radius for turn in self._turns], 1e-5)
+        if self._turns and np.linalg.norm(rest) > 1e-9 * np.linalg.norm(slope):
+            return self._along(-rest, last, _STRIDES)
         return None
 
     def _along(self, direction: Vector, last: Step, tries: int) -> Sample | None:
@@ -58,7 +67,7 @@ class Probes:
             trial = descent.tried(step, metric, descent.locality, tilt)
             gain = value - merit(trial)
             if gain > allowed and trial.differentiable:
-                descent.note(trial)
+                descent.note(trial, always=True)
                 descent.metric.reset(np.maximum(np.abs(step.d), _LENGTH * radius) / math.sqrt(gain))
                 return trial
             natural = max(descent.scale, descent.terms, descent.span * descent.model.weight)
@@ -73,16 +82,22 @@ class Probes:
         descent, random = self._descent, self._random
         radius, effects = descent.radius, (descent.steepest * descent.radius)[: descent.run.dim]
         blind = np.flatnonzero(effects <= 1e-8 * effects.max())
-        direction = fresh = random.standard_normal(radius.size)
-        if self._steps:
-            steps = np.array(self._steps) / radius
-            steps /= np.linalg.norm(steps, axis=1)[:, None]
-            _, sizes, basis = np.linalg.svd(steps, full_matrices=False)
-            basis = basis[sizes > 1e-3]
-            fresh = direction - (basis @ direction) @ basis
+        direction = random.standard_normal(radius.size)
+        fresh = _outside(direction, [step / radius for step in self._steps], 1e-3)
         yield fresh if np.linalg.norm(fresh) > 1e-6 else direction, blind.size < descent.run.dim
         for j in random.permutation(blind)[:_COORDINATES]:
             yield np.eye(1, radius.size, j)[0], False
         # Much is at stake in calling a problem infeasible, and little is known without slopes.
         for _ in range(4 * (not descent.model.weight or blind.size > 1)):
             yield random.standard_normal(radius.size), False
+
+
+def _outside(v: Vector, others: list[Vector], share: float) -> Vector:
+    """Return the part of v outside the directions in which the others have at least this share."""
+    if not (units := [other / np.linalg.norm(other) for other in others if other @ other > 0]):
+        return v
+    _, sizes, basis = np.linalg.svd(np.array(units), full_matrices=False)
+    basis = basis[sizes > share]
+    for _ in range(2):
+        v = v - (basis @ v) @ basis
+    return v

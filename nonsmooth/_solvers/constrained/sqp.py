@@ -82,7 +82,9 @@ def _descend(descent: Descent, prove: Callable[[Descent], Sample | None]) -> Sol
         else:
             trial = descent.search(step)
             if trial:
-                descent.learn(step, trial)
+                turn = descent.slope_change(step, trial.sample)
+                ending.probes.note(trial.sample.x - descent.centre.x, turn)
+                descent.learn(trial, turn)
             if trial and trial.serious:
                 ending.move(trial.sample)
             ending.note(failed=trial is None)
@@ -94,7 +96,7 @@ class _Ending:
     """Decides when a descent is over, and how."""
 
     def __init__(self, descent: Descent, prove: Callable[[Descent], Sample | None]) -> None:
-        self._descent, self._prove, self._probes = descent, prove, Probes(descent)
+        self._descent, self._prove, self.probes = descent, prove, Probes(descent)
         self._gained, self._waited, self._failed, self._verdicts = 0.0, 0, False, 0
         self._violation, self._size = math.inf, float(descent.radius.max())
         self._share, self._before, self._progressed = 1.0, math.inf, 0
@@ -102,7 +104,6 @@ class _Ending:
     def move(self, sample: Sample) -> None:
         descent = self._descent
         self._gained += descent.merit(descent.centre) - descent.merit(sample)
-        self._probes.note(sample.x - descent.centre.x)
         descent.move(sample)
 
     def forget(self) -> None:
@@ -168,8 +169,8 @@ class _Ending:
         else:
             verdict = yield from judge(descent)
             message, passed, better = verdict.message(), verdict.passed, verdict.better
-        if passed and not run.convex:
-            better = self._probes.better(step) or self._best_elsewhere(allowed)
+        if passed:
+            better = self.probes.better(step) or self._best_elsewhere(allowed)
         if not better:
             run.adopt(centre.point)
             better = self._prove(descent)
