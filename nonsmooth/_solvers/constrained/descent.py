@@ -143,8 +143,8 @@ class Descent:
         self.problem.visit(sample)
 
     def take_care(self) -> None:
-        """Give up forward differences, and the cuts that came from them."""
-        self.problem.hasty = False
+        """Give up forward differences, and what has come from them."""
+        self.problem.hasty, self.steepest = False, np.zeros(self.problem.dim)
         self.model.bundle.cuts.pop(self.centre.values.size - 1, None)
         if (careful := Sample(self.problem, self.centre.point)).differentiable:
             self.move(careful)

@@ -12,7 +12,17 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from benchmarks._nonlinear_fits import FITS
 from benchmarks._smooth_constrained import PROBLEMS, complex_step
 from nonsmooth import minimize
-from nonsmooth.objectives import L1, L2, Function, GroupL2, Huber, LInf, SumLargest, compose
+from nonsmooth.objectives import (
+    L1,
+    L2,
+    Function,
+    GroupL2,
+    Huber,
+    LInf,
+    Squared,
+    SumLargest,
+    compose,
+)
 
 SAMPLE = ["hs6", "hs13", "hs33", "hs39", "hs61", "hs71", "hs74", "hs100", "hs106"]
 
@@ -140,3 +150,17 @@ def test_many_variables(rows):
     proven = minimize(term, bounds=[(0, None)], constraints=limit)
     assert result.success and proven.certified and result.nit <= 20
     assert result.fun == pytest.approx(proven.fun, rel=2e-6)
+
+
+def test_a_column_with_an_offset_hides_no_descent_of_a_smooth_function():
+    loss = Squared(1e8 + np.arange(5.0)[:, None], [1, 3, 5, 7, 9], fit_intercept=True)
+    limit = NonlinearConstraint(lambda x: x[0] ** 2, -np.inf, 9, lambda x: [2 * x[0], 0])
+    result = minimize(loss + L1(0.1), constraints=limit)
+    assert result.success and result.fun == pytest.approx(0.1975, rel=1e-5)
+
+
+def test_a_subgradient_that_misses_a_part_proves_nothing():
+    wrong = Function(lambda x: abs(x[0] - 3) + x @ x / 10, lambda x: x / 5, dim=1, convex=True)
+    result = minimize(wrong + L2(0.01), constraints=LinearConstraint([1], -9, 9))
+    assert not result.success and result.lower_bound == -np.inf
+    assert "subgradient" in result.message
