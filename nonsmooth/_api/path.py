@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, overload
@@ -26,6 +24,7 @@ from .constraints import as_list, dim_of
 from .first_weight import Family, first_weight
 from .methods import METHODS, method_name
 from .minimize import _as_objective, _start, carried, minimize
+from .path_progress import PathProgress
 from .smooth_path import SmoothPath
 
 # The default weights: how many, and the last one's share of the first.
@@ -118,7 +117,7 @@ def path(
     """
     given = None if weights is None else _check_weights(weights)
     family = _Problems(loss, penalty, keywords)
-    progress = _Progress(_COUNT if given is None else given.size) if family.disp else None
+    progress = PathProgress(_COUNT if given is None else given.size) if family.disp else None
     with use_threads(family.settings.threads):
         x = family.start
         if given is None:
@@ -228,37 +227,3 @@ def _acting(penalty: Term, whole: Term) -> Term:
         return penalty
     parts = penalty.parts if isinstance(penalty, Sum) else [(1.0, penalty)]
     return Sum([(factor, part._sparing(mask)) for factor, part in parts])
-
-
-class _Progress:
-    """One live line on a terminal. A log gets points 1, 2, 4, ..., one a second, and the last."""
-
-    def __init__(self, count: int) -> None:
-        self._stream, self._live = sys.stdout, sys.stdout.isatty()
-        self._count, self._done, self._certified, self._failed = count, 0, 0, 0
-        self._started = self._due = time.perf_counter()
-        names = f"{'point':>11}  {'weight':>9}  {'value':>16}  {'gap':>9}  {'nonzeros':>8}"
-        self._write(f"{names}  {'seconds':>8}\n")
-
-    def update(self, weight: float, result: OptimizeResult) -> None:
-        done = self._done = self._done + 1
-        self._certified += result.certified
-        self._failed += not result.success
-        now = time.perf_counter()
-        if now < self._due and done < self._count and (self._live or done & (done - 1)):
-            return
-        self._due = now + (0.1 if self._live else 1.0)
-        line = (
-            f"{f'{done}/{self._count}':>11}  {weight:9.3e}  {result.fun:16.9g}  {result.gap:9.2e}"
-            f"  {np.count_nonzero(result.x):8d}  {now - self._started:8.2f}"
-        )
-        self._write(f"\r{line}" if self._live else f"{line}\n")
-
-    def close(self) -> None:
-        failed = f", {self._failed} without success" if self._failed else ""
-        summary = f"{self._certified} of {self._done} points certified{failed}.\n"
-        self._write("\n" * self._live + summary)
-
-    def _write(self, text: str) -> None:
-        self._stream.write(text)
-        self._stream.flush()

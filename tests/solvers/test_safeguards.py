@@ -11,8 +11,8 @@ from nonsmooth._core.run import Run
 from nonsmooth._solvers.bundle.bmrm import _InterceptWeight
 from nonsmooth._solvers.bundle.master import Step
 from nonsmooth._solvers.bundle.proximal import _ProximityControl
+from nonsmooth._solvers.composite.continuation import Continuation
 from nonsmooth._solvers.composite.lagrangian import AugmentedLagrangian, _Damping
-from nonsmooth._solvers.composite.newton import _Continuation
 from nonsmooth._solvers.composite.problem import LinearProblem
 from nonsmooth._solvers.composite.warm import dual_form
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS
@@ -86,7 +86,7 @@ def test_the_smoothing_is_widened_on_an_exact_fit(lam, widens):
 def test_only_a_weak_l1_term_on_wide_data_is_reached_in_stages(lam, staged):
     problem = problem_of(Squared(X.T, Y[:3]) + L1(lam))
     g = problem.form.point(problem.run.x).duals.gradient
-    first = _Continuation(problem, g).stage(g, problem.run.x).l1
+    first = Continuation(problem, g).stage(g, problem.run.x).l1
     assert first == pytest.approx(np.abs(g).max() / 10 if staged else lam)
 
 

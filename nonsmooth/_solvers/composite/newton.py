@@ -16,7 +16,6 @@ from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
 from ..._composite.dual_form import LinearDualForm
 from ..._composite.model import LinearModel
 from ..._core.endings import gap_stays
-from ..._core.regularizer import Regularizer
 from ..._core.result import Outcome
 from ..._core.run import Run, Solver
 from ..._core.stall import Stall
@@ -25,6 +24,7 @@ from ..._kernels.quadratic import DenseModel
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .backtracking import backtrack
+from .continuation import STAGE, WEAK, Continuation, weakness
 from .newton_system import DENSE_CAP, newton_direction
 from .problem import LinearProblem
 from .quadratics import REACH
@@ -47,9 +47,8 @@ _SWEEPS, _MOST_SWEEPS = 5, 1000
 _DAMPING = 1e-12
 # Steps without any gain, before the duals are balanced on the support and before a stall.
 _SUPPORT_PROOF, _PATIENCE = 2, 20
-# An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
-# reached in stages, each with this share of the last weights.
-_WEAK, _STAGE = 1e4, 0.1
+# Balancing on the support waits for the stall if it takes more multiplications than this.
+_CHEAP_PROOF = 1e10
 
 
 def proximal_newton(problem: LinearProblem) -> Solver:
@@ -64,7 +63,7 @@ def _on_working_set(problem: LinearProblem, form: LinearModel) -> Iterator[None]
     run.spend()
     run.finds_zeros = problem.sizes.entries > SMALL
     solver = WorkingSet(form, run.x, problem.free, run.options.seed)
-    if _weakness(problem, solver.fit.look()) > _WEAK:
+    if weakness(problem, solver.fit.look()) > WEAK:
         return
     penalties = penalty_table(problem.l1, problem.l2, None)
     for value, bound in solver.solve(penalties, lambda _: problem.tolerance, run.spend):
@@ -98,13 +97,6 @@ def within_bounds(run: Run) -> Iterator[None]:
         yield
 
 
-def _weakness(problem: LinearProblem, gradient: Vector) -> float:
-    """Return the largest slope over its L1 weight, if there are more such weights than rows."""
-    weighted = np.flatnonzero(problem.l1)
-    wide = problem.sizes.n < weighted.size
-    return float(np.max(np.abs(gradient[weighted]) / problem.l1[weighted])) if wide else 0.0
-
-
 def _on_all_columns(problem: LinearProblem) -> Solver:
     run, x = problem.run, problem.run.x
     run.spend()
@@ -112,7 +104,7 @@ def _on_all_columns(problem: LinearProblem) -> Solver:
     problem.record(x, point.sums.value)
     width = _first_width(problem, point, x)
     point = point.widened(width) if problem.form.bends else point
-    models, path, stall = _Models(problem), _Continuation(problem, point.duals.gradient), Stall()
+    models, path, stall = _Models(problem), Continuation(problem, point.duals.gradient), Stall()
     run.finds_zeros = problem.sizes.entries > SMALL
     promised = 0.0 if x.any() else -math.inf
     spare_step = problem.sizes.entries <= SMALL  # A closed gap leaves x with half its digits.
@@ -142,7 +134,7 @@ def _on_all_columns(problem: LinearProblem) -> Solver:
         narrow = width > 1 and -promised <= point.sums.gap
         x, point = found
         if narrow:  # The widening now costs more than is left to gain with it.
-            width = max(width * _STAGE, 1.0)
+            width = max(width * STAGE, 1.0)
             point = point.widened(width)
             stall.forget_errors()
 
@@ -157,43 +149,14 @@ def _first_width(problem: LinearProblem, point: NewtonPoint, x: Vector) -> float
     if form.delta == math.inf:
         return 1.0
     shortfall = (point.sums.value - form.far_loss(x)) / form.delta / form.delta
-    return shortfall if 1 / _STAGE < shortfall < math.inf else 1.0
+    return shortfall if 1 / STAGE < shortfall < math.inf else 1.0
 
 
 def _ending(problem: LinearProblem, point: NewtonPoint, waited: int) -> Outcome | None:
-    if waited in (_SUPPORT_PROOF, _PATIENCE):
+    cheap = problem.sizes.n * np.count_nonzero(problem.run.x) ** 2 < _CHEAP_PROOF
+    if waited == _PATIENCE or (waited == _SUPPORT_PROOF and cheap):
         problem.prove_on_support(point.duals)
     return gap_stays("Newton's method") if problem.run.certified or waited >= _PATIENCE else None
-
-
-class _Continuation:
-    """L1 weights that fall to the problem's own in stages.
-
-    With more columns than rows and a weak penalty, a model is minimized by any exact fit long
-    before the penalty shows which one is sparse. Each stage first holds the zeros, which would
-    otherwise all move by a trace while the other coordinates adjust.
-    """
-
-    def __init__(self, problem: LinearProblem, gradient: Vector) -> None:
-        self._l1, self._factor, self._holding = problem.l1, 1.0, False
-        self._final = problem.regularizer
-        self._weighted = np.flatnonzero(problem.l1)
-        if (excess := _weakness(problem, gradient)) > _WEAK:
-            self._factor = excess * _STAGE
-
-    def stage(self, g: Vector, x: Vector) -> Regularizer:
-        """Return the present stage's regularizer, or the next one's if x is about right."""
-        if self._factor == 1 and not self._holding:
-            return self._final
-        among = np.flatnonzero(self._l1 * x) if self._holding else self._weighted
-        l1 = self._factor * self._l1[among]
-        violation = find_violations(g[among], x[among], l1, 1 / l1).max(initial=0.0)
-        if self._holding:
-            self._holding = violation > _STAGE**3
-        elif violation <= _STAGE:
-            self._factor, self._holding = max(self._factor * _STAGE, 1.0), True
-        held = self._holding & (x == 0) & (self._l1 > 0)
-        return Regularizer(self._final.l2, np.where(held, 1e300, self._factor * self._l1))
 
 
 class _Models:
