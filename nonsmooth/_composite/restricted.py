@@ -89,7 +89,10 @@ class Restricted:
     def gram_rows(
         self, weights: Vector, chosen: Indices, count: int, blas: bool, work: float
     ) -> Vector:
-        """Return the last ``count`` rows of the Gram matrix of ``chosen``, up to its diagonal."""
+        """Return the last ``count`` rows of the Gram matrix of ``chosen``, up to its diagonal.
+
+        Rows of the data count only if their weight is positive.
+        """
         flat = self._total(_add_gram, count * chosen.size, weights, chosen, blas, work=work)
         return flat.reshape(count, chosen.size)
 

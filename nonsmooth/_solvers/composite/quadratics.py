@@ -16,6 +16,7 @@ import numpy as np
 from ..._composite.contract import BLAS_SPEEDUP
 from ..._composite.restricted import Indices, Restricted
 from ..._kernels.descent import ColumnDescent
+from ..._kernels.gram import differing
 from ..._kernels.quadratic import DenseModel
 from ..._kernels.working import pressing
 from ...protocols import Vector
@@ -37,6 +38,8 @@ REACH = 1.0
 _DAMPING = 1e-10
 # A change of the curvature by the first share costs nothing, and by the second wastes a step.
 _FRESH, _STALE = 0.03, 0.4
+# A row has changed if its curvature has by this share. Mending costs so much for each entry.
+_CHANGED, _MENDING = 0.2, 20
 # Typical costs: sweeps for a model, passes that a transposition is worth, and multiplications for
 # a row's loss and for a step's calls.
 _TYPICAL_SWEEPS, _TRANSPOSITION, _ROW, _CALLS = 10, 5, 10, 150_000
@@ -81,6 +84,7 @@ class Quadratics:
         self._fit, self._seed, self._dense = fit, seed, DenseModel(fit.centred)
         self.members: Indices = np.empty(0, dtype=np.intp)  # Those of the Gram matrix.
         self._held = fit.loss.weight  # The curvature that it was summed with.
+        self._pieces: list[Vector] = []  # Its rows, as they were added.
         self._swept, self._wasted, self._uses = 0.0, 0.0, 1
 
     def moved_from(self, old: Restricted) -> None:
@@ -123,7 +127,32 @@ class Quadratics:
             return True
         drift = float(np.abs(curvature - self._held).sum()) / (float(curvature.sum()) or 1e-300)
         self._wasted += step * math.log(max(drift / _FRESH, 1.0), _STALE / _FRESH)
-        return not (self._wasted < cost and drift < _STALE)
+        return not (
+            self._is_mended(max(step, self._wasted)) or (self._wasted < cost and drift < _STALE)
+        )
+
+    def _is_mended(self, budget: float) -> bool:
+        """Correct the Gram matrix in the rows whose curvature has changed, if they are few enough.
+
+        A rare column may owe all its curvature to such rows, however small their share of the total.
+        """
+        rows, members, curvature = self._fit.rows, self.members, self._curvature()
+        changed, (work, blas) = (
+            differing(curvature, self._held, _CHANGED),
+            self._gram_work(members, 0),
+        )
+        work = work * changed.size / rows.n + _MENDING * members.size**2
+        if work > budget or 2 * changed.size > rows.n:
+            return False
+        gram, change = np.zeros((members.size, members.size)), np.zeros(rows.n)
+        for piece in self._pieces:
+            gram[piece.shape[1] - len(piece) : piece.shape[1], : piece.shape[1]] = piece
+        change[changed] = curvature[changed] - self._held[changed]
+        for sign in (1, -1):
+            gram += sign * rows.gram_rows(sign * change, members, members.size, blas, work / 2)
+        self._held, self._pieces, self._wasted = self._held + change, [gram], 0.0
+        self._dense.extend(0, gram)
+        return True
 
     def _gram_work(self, members: Indices, first: int) -> tuple[float, bool]:
         """Return the cost of the rows from ``first`` on, and whether BLAS is the way."""
@@ -142,11 +171,12 @@ class Quadratics:
     ) -> Minimum:
         fit, first = self._fit, self.members.size
         if not first:
-            self._held, self._wasted = self._curvature(), 0.0
+            self._held, self._pieces, self._wasted = self._curvature(), [], 0.0
         if members.size > first:
             work, blas = self._gram_work(members, first)
             added = fit.rows.gram_rows(self._held, members, members.size - first, blas, work)
             self._dense.extend(first, added)
+            self._pieces += [] if fit.quadratic else [added]
         self.members, self._swept = members, 0.0
         if not members.size:
             return Minimum(fit.x, self._held, True)

@@ -106,6 +106,15 @@ def test_bounds_that_do_not_matter_keep_the_proof():
     assert boxed.certified and boxed.fun == pytest.approx(minimize(objective).fun, rel=1e-6)
 
 
+def test_rare_columns_keep_a_tall_fit_from_crawling():
+    """Their rows all have one label, so they lose their curvature while the others keep theirs."""
+    rng = np.random.default_rng(0)
+    common, rare = rng.normal(size=(20_000, 30)), rng.random((20_000, 10)) < 0.002
+    y = (common[:, 0] / 3 + rng.logistic(size=20_000) > 0) | rare.any(axis=1)
+    result = minimize(Logistic(np.hstack([common, rare]), y) + L1(1e-6))
+    assert result.certified and result.nfev <= 14
+
+
 def test_a_path_takes_few_steps_a_point():
     case = Case(0, Logistic)
     found = path(case.loss, L1(1), np.geomspace(0.2, 0.005, 40))
