@@ -5,7 +5,7 @@ Objectives hold no run state, so it reaches them through a context variable.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
@@ -22,7 +22,7 @@ class Meter(Protocol):
     options: Options
     tolerance: Tolerance
     cleanups: ExitStack
-    memory: dict[int, Any]
+    memory: dict[Hashable, Any]
 
     def spend(self, evaluations: int = 1) -> None:
         """Charge the budget."""

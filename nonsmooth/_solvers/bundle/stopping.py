@@ -22,6 +22,9 @@ _PATIENCE = 60
 # The same in multiplications, for QPs so large that each takes a good part of a second. Less is
 # spent on a test that has passed already, but not yet on nearby cuts.
 _WASTED_WORK, _LOCAL_WORK = 1e10, 2e9
+# After this much work without a fall, the test allows for curvature. A weak slope passes that too,
+# so steps along so many aggregates that have passed must find no fall.
+_COSTLY_WORK, _CURVED_CONFIRMATION = 1e9, 5
 # After so many iterations without progress, longer steps are tried.
 _RESTART = 12
 # Progress is a fall of the value, or of what may be left to this share.
@@ -38,7 +41,7 @@ class Stopping:
     def __init__(self, run: Run, cuts: Cuts, model: Subproblem, limit: float) -> None:
         self._run, self._cuts, self._model = run, cuts, model
         self._stall, self._first = Stall(narrowed=_NARROWED), cuts.value
-        self._confirmed = self._work = self._work_at_fall = 0
+        self._confirmed = self._curved = self._work = self._work_at_fall = 0
         self._left = limit
         # The best verdicts since the value last fell by a share of the tolerance.
         self._best: Verdict | None = None
@@ -78,7 +81,7 @@ class Stopping:
             self._work = model.master.work
         if self._stall.fell:
             self._best, self._distant, self._confirmed, model.local = None, None, 0, False
-            self._work_at_fall = model.master.work
+            self._work_at_fall, self._curved = model.master.work, 0
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
         # Short steps may have drowned in the function's noise, or miss kinks that are near enough.
@@ -90,11 +93,13 @@ class Stopping:
     def _at_second_order(self, verdict: Verdict) -> Outcome | None:
         """Where hundreds of kinks meet, the last digits of the aggregate are out of reach."""
         run, model = self._run, self._model
-        costly = model.master.work - self._work_at_fall > _WASTED_WORK / 2
-        if not costly or model.certificate.proves or run.nonconvex:
+        work = model.master.work - self._work_at_fall
+        if work <= _COSTLY_WORK or model.certificate.proves or run.nonconvex:
             return None
         verdict = with_curvature(verdict, run.tolerance.scale(self._cuts.value))
-        return verdict.converged() if verdict.passed else None
+        self._curved += verdict.passed
+        confirmed = self._curved > _CURVED_CONFIRMATION or work > _WASTED_WORK / 2
+        return verdict.converged() if verdict.passed and confirmed else None
 
     def _has_stalled(self, waited: int) -> bool:
         support, model = int(np.count_nonzero(self._cuts.alpha)), self._model

@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._core.endings import CERTIFIED, stalled
 from ..._core.result import Outcome
 from ..._core.run import LONG, Run
 from ..._core.stall import Stall
 from ..._core.stationarity import judge
+from ..._core.tolerance import ROUNDING
+from ..._kernels.vectors import dot
 from ...protocols import Vector
 from ..bundle.certificate import provable
 from .direction import Direction
@@ -50,8 +54,14 @@ class Stopping:
             return CERTIFIED
         if self._stepper.exact:  # It ends by itself, and is spared these passes over a long x.
             return None
-        small = -direction.slope <= run.tolerance.allowed(point.value)
-        return self._stationary(direction) if small or run.tolerance.at_zero(point.value) else None
+        if run.tolerance.at_zero(point.value):
+            return self._stationary(direction)
+        allowed = run.tolerance.allowed(point.value)
+        small = -direction.slope <= allowed
+        if small and run.bounds is None:  # Spare the test, whose box is at least as large as x.
+            slopes = np.abs(direction.aggregate) - ROUNDING * direction.widths()
+            small = dot(slopes, np.abs(point.x)) <= allowed
+        return self._stationary(direction) if small else None
 
     def without_descent(self, direction: Direction) -> Outcome:
         return self._stationary(direction) or stalled("no step descends", None)
