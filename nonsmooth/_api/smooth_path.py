@@ -17,6 +17,7 @@ from .._composite.dual_form import LinearDualForm
 from .._core.options import Options
 from .._core.result import History, Phase, Status
 from .._core.run import OutOfBudget
+from .._kernels.working import whole_slope
 from .._solvers.composite.working_set import WorkingSet, penalty_table, suits
 from ..objectives._term import Term
 from ..protocols import Vector
@@ -109,10 +110,8 @@ class SmoothPath:
         """``limit`` is the message of a budget that has ended, if one has."""
         (seconds, value, bound, _), factor = rows[-1], self._factor
         if self._restatement.changes_nothing and not limit:
-            jac, x = factor * self._solver.fit.look(), self.x
-            used, moved = self._solver.fit.rows.columns, self._solver.fit.x
-            l1, l2 = self._penalties[:2].take(used, axis=1)
-            jac[used] += factor * (l2 * moved + l1 * np.sign(moved))
+            g, x = self._solver.fit.look(), self._solver.fit.whole()
+            jac = whole_slope(g, x, self._penalties, factor)
         else:  # Mapping x back has rounded it.
             there = (self._family.loss + self._weight * self._family.penalty).at(x := self.x)
             jac, value = there.subgradient(), there.value

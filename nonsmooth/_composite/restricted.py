@@ -11,9 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.threads import parallel_map
+from .._kernels.columns import (
+    add_both_dense,
+    add_both_sparse,
+    add_gram_rows,
+    column_counts,
+    take_columns,
+)
 from .._kernels.gram import transpose
 from .._kernels.matrix import Matrix
-from .._kernels.working import add_both_transposed, add_gram_rows, column_counts, take_columns
 from ..protocols import Vector
 from .shards import LocalShards
 
@@ -41,7 +47,10 @@ def _add_gradient(part: _Part, out: Vector, slopes: Vector) -> None:
 
 
 def _add_gradients(part: _Part, out: Vector, first: Vector, second: Vector) -> None:
-    add_both_transposed(part[0], first[part[1]], second[part[1]], out)
+    if part[0].indices is None:
+        add_both_dense(part[0], first[part[1]], second[part[1]], out.reshape(2, -1))
+    else:
+        add_both_sparse(part[0], first[part[1]], second[part[1]], out)
 
 
 def _add_gram(part: _Part, out: Vector, weights: Vector, chosen: Indices, blas: bool) -> None:
@@ -81,10 +90,11 @@ class Restricted:
 
     def gradients(self, first: Vector, second: Vector) -> tuple[Vector, Vector]:
         """Return those of two sets of slopes."""
-        if not self.sparse or self._parts[0][0].centre is not None:
+        if self._parts[0][0].centre is not None:
             return self.gradient(first), self.gradient(second)
         both = self._total(_add_gradients, 2 * self.columns.size, first, second, work=self._entries)
-        return both[::2].copy(), both[1::2].copy()
+        both = both.reshape(-1, 2).T.copy() if self.sparse else both.reshape(2, -1)
+        return both[0], both[1]
 
     def gram_rows(
         self, weights: Vector, chosen: Indices, count: int, blas: bool, work: float

@@ -22,6 +22,7 @@ from ..._core.stall import Stall
 from ..._kernels.descent import find_violations
 from ..._kernels.quadratic import DenseModel
 from ..._kernels.vectors import dot
+from ..._kernels.working import whole_slope
 from ...protocols import Vector
 from .backtracking import backtrack
 from .continuation import STAGE, WEAK, Continuation, weakness
@@ -72,8 +73,8 @@ def _on_working_set(problem: LinearProblem, form: LinearModel) -> Iterator[None]
         run.prove(form.factor * bound)
         problem.unclipped_bound = max(problem.unclipped_bound, form.factor * bound)
         if value - bound <= problem.tolerance:
-            g = solver.fit.look() + problem.regularizer.argsup(x, x)
-            offer(run, x, form.factor * value, form.factor * g)
+            g = whole_slope(solver.fit.look(), x, penalties, form.factor)
+            offer(run, x, form.factor * value, g)
         yield
 
 

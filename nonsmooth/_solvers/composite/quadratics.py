@@ -134,7 +134,7 @@ class Quadratics:
     def _is_mended(self, budget: float) -> bool:
         """Correct the Gram matrix in the rows whose curvature has changed, if they are few enough.
 
-        A rare column may owe all its curvature to such rows, however small their share of the total.
+        A rare column may owe all its curvature to such rows, however little they add up to.
         """
         rows, members, curvature = self._fit.rows, self.members, self._curvature()
         changed, (work, blas) = (

@@ -85,9 +85,9 @@ class WorkingSet:
         Zeros whose slopes are the share ``foreseen`` of their weights are expected to move.
         """
         fit, stall, margin, first = self.fit, Stall(), self._margin, True
+        own = penalties.take(fit.rows.columns, axis=1)
         while True:
             g, x = fit.look(), fit.whole()
-            own = penalties.take(fit.rows.columns, axis=1)
             value = fit.trial.value + _cost(fit.x, own)
             bound = fit.bound(x, penalties) if foreseen == 1 else -math.inf
             yield Progress(value, bound)

@@ -6,6 +6,8 @@ from scipy.special import expit
 
 from nonsmooth import Status, minimize, path
 from nonsmooth._api import path as paths
+from nonsmooth._composite.design import as_matrix
+from nonsmooth._composite.restricted import Restricted
 from nonsmooth._kernels.logistic import binary_entropy, logistic_derivatives
 from nonsmooth._kernels.quadratic import DenseModel
 from nonsmooth._solvers.composite import newton, quadratics, working_set
@@ -176,3 +178,14 @@ def test_the_series_for_the_logistic_loss_are_exact_to_rounding():
         assert binary_entropy(p * one, one) == pytest.approx(exact, rel=2e-15, abs=0)
     assert logistic_derivatives(np.inf * one, one, one)[0] == 0
     assert np.isnan(logistic_derivatives(np.nan * one, one, one)[0])
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(40, 1600), (1600, 40), (7, 1), (1, 7)])
+def test_two_gradients_at_once_cross_their_tiles(shape, order):
+    rng = np.random.default_rng(0)
+    X, (a, b) = np.asarray(rng.normal(size=shape), order=order), rng.normal(size=(2, shape[0], 1))
+    matrix, middle = as_matrix("X", X, intercept=True), shape[0] // 3
+    blocks = [matrix.slice(0, middle), matrix.slice(middle, shape[0])]
+    found = Restricted(blocks, np.arange(shape[1] + 1)).gradients(a, b)
+    assert np.allclose(found, np.hstack([a, b]).T @ np.column_stack([X, np.ones(shape[0])]))
