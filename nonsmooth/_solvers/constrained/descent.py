@@ -21,9 +21,9 @@ _ARMIJO, _ARMIJO_AT_KINKS = 1e-3, 0.1
 _LONGEST = 3.0
 _TRIALS = 40
 # From a good step across a kink the metric learns only this share of the turn: cuts hold the rest.
-_ACROSS = 0.1
-# After so many null steps in a row, each further one shrinks the metric by the next factor.
-_NULLS, _CAUTION = 4, 0.85
+_ACROSS = 0.2
+# At kinks, more failures than these that no cut explains show a metric that has broken down.
+_UNEXPLAINED = 6
 # A trial that rises by more than this many times the promise is too far out to learn from.
 _WILD = 1e3
 # A second-order correction is at most this share of its step. It is repeated at most so often.
@@ -82,7 +82,7 @@ class Descent:
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
-        self._rescaled, self._failures, self._nulls = False, 0.0, 0
+        self._rescaled, self._failures = False, 0.0
 
     @property
     def feasible(self) -> bool:
@@ -180,6 +180,7 @@ class Descent:
         value, decrease = merit(centre), merit.decrease(centre, step)
         t = min(_LONGEST / (np.abs(step.d / self.radius).max() or 1.0), 1.0)
         end, corrections, before = step, _CORRECTIONS * (t == 1), math.inf
+        unexplained = 0
         for count in range(_TRIALS):
             y = end.y if t == 1 else centre.x + t * step.d + t * t * (end.d - step.d)
             if (y == centre.x).all():
@@ -196,6 +197,8 @@ class Descent:
                 self.note(trial)
                 if not merit.strays(trial) and self._explains(trial, t * decrease):
                     return Trial(trial, z, False, share=t)
+                if (unexplained := unexplained + bundle.kinked) > _UNEXPLAINED:
+                    return None
             corrections = corrections - 1 if rise < before / 2 else -1
             if corrections >= 0 and (
                 again := self.corrected(end, trial, self.metric, self.locality, None)
@@ -247,10 +250,10 @@ class Descent:
             factor = float(np.clip((z @ z) / (z @ w), *_RESCALING))
             metric.scale(factor)
             z, w = z / math.sqrt(factor), w * math.sqrt(factor)
-        self._rescaled, self._nulls = True, 0 if trial.serious else self._nulls + 1
+        self._rescaled = True
         if not trial.serious:
             metric.update(z, damped(z, w, 1.0))  # A failure lengthens no step.
-            metric.scale(max(trial.share, 0.1) * (_CAUTION if self._nulls > _NULLS else 1.0))
+            metric.scale(max(trial.share, 0.1))
             return
         if self.model.bundle.kinked:
             w = _ACROSS * w + (1 - _ACROSS) * (z @ w) / (z @ z) * z

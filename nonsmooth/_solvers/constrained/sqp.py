@@ -33,6 +33,8 @@ _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
 _HOPELESS, _RESTORATIONS = 1e8, 8
 # A violation below this share of its tolerance is not worth another step.
 _POLISHED = 1e-3
+# A descent has stalled when so many verdicts in a row neither pass nor find a better point.
+_VERDICTS = 4
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
 
 
@@ -182,8 +184,8 @@ class _Ending:
             return Outcome(Status.CONVERGED, message)
         if passed and centre.excess.any():
             return _infeasible(descent)
-        self._verdicts, self._share = self._verdicts + 1, self._share / 100
-        if self._verdicts < 3:
+        self._verdicts, self._share = self._verdicts + 1, self._share / 30
+        if self._verdicts < _VERDICTS:
             return None
         run.outside, edge = None, descent.problem.edge
         if edge and edge[0] >= self._progressed:

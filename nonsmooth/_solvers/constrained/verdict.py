@@ -29,6 +29,8 @@ _WIDEST = 1e6
 _SECOND_LOOKS = 1
 # Without kinks, the descent is a faster way to a small slope than more trials than these.
 _SMOOTH_TRIALS = 6
+# Without declared convexity, how little far cuts count: see `Locality`.
+_REMOTE = 0.1
 _ALL = 1 << 30
 
 
@@ -58,7 +60,7 @@ def judge(descent: Descent) -> Generator[None, None, Verdict]:
     centre, merit, allowed = descent.centre, descent.merit, descent.allowed
     value, proximal, failures, tried = merit(centre), _Proximal(descent), 0, False
 
-    for count in range(2 * descent.problem.dim + 30):
+    for count in range(descent.problem.dim + 15):
         step = proximal.propose()
         if proximal.level or (
             tried and proximal.least <= allowed and not descent.model.bundle.kinked
@@ -85,6 +87,8 @@ def judge(descent: Descent) -> Generator[None, None, Verdict]:
         if failures > _SECOND_LOOKS * kinked or (count >= _SMOOTH_TRIALS and not kinked):
             break
         yield
+    if proximal.least > allowed:  # The descent's metric has nothing more to offer.
+        descent.metric.reset(proximal.first_units)
     return Verdict(proximal.least, allowed)
 
 
@@ -103,8 +107,9 @@ class _Proximal:
         self._descent, (self._radius, self._largest) = descent, _radius(descent)
         self._natural = max(descent.scale, descent.terms, descent.allowed) or 1.0
         self._t, self._reach = 1 / self._natural, _REACH
-        self.locality = Locality(self._radius, float(not descent.run.convex), _ALL, every=True)
+        self.locality = Locality(self._radius, _REMOTE * (not descent.run.convex), _ALL, every=True)
         self.least, self.level = math.inf, False
+        self.first_units = self._radius * math.sqrt(self._t)
         self._failed: Vector | None = None
 
     def propose(self) -> Step:
