@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.model_selection import StratifiedKFold
 
 from nonsmooth import path
@@ -32,7 +33,8 @@ def lasso_cv(name: str, args: Namespace) -> list[Row]:
     decades. The accuracy is the worst relative error of the objective along the first fold's path.
     Ours is given it as `tol`, and proves it at every point of every fold. scikit-learn gets the
     loosest `tol`, a power of ten, that reaches it there. Where that takes longer than the cap to
-    find out, its time is that at the last `tol` tried, and a lower limit."""
+    find out, its time is that at the last `tol` tried, and a lower limit. Both have their default
+    `n_jobs`, with which only ours uses all cores on large data; *on one thread* takes that away."""
     return [
         {"intercept": "fitted" if intercept else "none", **row}
         for intercept in (True, False)
@@ -143,6 +145,7 @@ def _compare(
         tol = float(next(enough, _TOLERANCES[-1]))
         error, peer = their_error(tol), their_search(tol)
         mine = capped(partial(search, ours, target), limit)
+        single = capped(partial(search, clone(ours).set_params(threads=1), target), limit)
         seconds = peer[0] if peer else limit
         more = "" if peer and error is not None and error <= target else ">"
         rows.append(
@@ -153,6 +156,7 @@ def _compare(
                 "their tol": tol,
                 "their error": error,
                 "times faster": mine and f"{more}{seconds / mine[0]:.3g}",
+                "on one thread": single and f"{more}{seconds / single[0]:.3g}",
                 "same choice": bool(np.isclose(mine[1], peer[1])) if mine and peer else None,
             }
         )

@@ -134,7 +134,8 @@ class LassoCV(_LeastSquares, PathSearch):
     scoring : str or callable, optional
         As in scikit-learn; by default the least mean squared error wins.
     n_jobs : int, optional
-        How many folds run at once, in threads unless joblib is told otherwise.
+        How many folds run at once, in threads unless joblib is told otherwise. By default, large
+        data has a fold on each core, unless ``threads`` is given.
     positive, fit_intercept, coef_bounds, groups, tol, max_iter, solver, threads, random_state
         As for `Lasso`.
 

@@ -122,7 +122,8 @@ class SparseLogisticRegressionCV(_Logistic, PathSearch):
     scoring : str or callable, default "neg_log_loss"
         As in scikit-learn; None is the accuracy, which `score` always returns.
     n_jobs : int, optional
-        How many folds run at once, in threads unless joblib is told otherwise.
+        How many folds run at once, in threads unless joblib is told otherwise. By default, large
+        data has a fold on each core, unless ``threads`` is given.
     l1_ratio, multi_class, class_weight, fit_intercept, coef_bounds, groups, tol, max_iter, solver
         As for `SparseLogisticRegression`.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from .._api.path import path
 from .._composite.design import as_array, as_matrix
 from .._core.checks import as_floats, check_count, check_vector
 from .._core.extras import needs_extra
+from .._core.threads import thread_count, use_threads
 from ..objectives._linear import LinearRisk
 from ..protocols import Vector
 from ._base import LinearModel
@@ -21,10 +23,15 @@ from ._penalty import Penalty
 from ._rows import Rows
 
 with needs_extra("sklearn"):
+    from joblib import effective_n_jobs
     from sklearn.base import is_classifier
     from sklearn.metrics import check_scoring
     from sklearn.model_selection import check_cv
     from sklearn.utils.parallel import Parallel, delayed
+
+# With fewer entries in X, folds in threads would only wait for the GIL. Each fold copies its rows,
+# and those that run at once unasked hold no more than the second number.
+_FEWEST_ENTRIES, _MOST_ENTRIES = 1_000_000, 100_000_000
 
 
 class Walk(NamedTuple):
@@ -66,11 +73,6 @@ class PathSearch(LinearModel):
         check_scoring(self, self.scoring)
         rows = rows._replace(X=as_array(as_matrix("X", rows.X)))
 
-        def fold(train: Any, test: Any) -> Fold | None:
-            if not rows.weights[train].any():
-                raise ValueError("sample_weight is zero for every training row of a fold of cv")
-            return judge(rows.take(train), rows.take(test)) if rows.weights[test].any() else None
-
         splitter = check_cv(self.cv, labels, classifier=is_classifier(self))
         try:
             splits = list(splitter.split(rows.X, labels))
@@ -81,7 +83,17 @@ class PathSearch(LinearModel):
                 "cv needs groups of rows, while the parameter groups is of features; "
                 "pass cv=list(splitter.split(X, y, row_groups))"
             ) from error
-        found = Parallel(self.n_jobs, prefer="threads")(delayed(fold)(*split) for split in splits)
+        jobs, threads = self._share_cores(rows.X.size, len(splits))
+
+        def fold(train: Any, test: Any) -> Fold | None:
+            if not rows.weights[train].any():
+                raise ValueError("sample_weight is zero for every training row of a fold of cv")
+            if not rows.weights[test].any():
+                return None
+            with nullcontext() if threads is None else use_threads(threads):
+                return judge(rows.take(train), rows.take(test))
+
+        found = Parallel(jobs, prefer="threads")(delayed(fold)(*split) for split in splits)
         if not (folds := [each for each in found if each]):
             raise ValueError("cv has no fold with rows to test on")
         self._warn_of_failure([run for _, failures in folds for run in failures], " in a fold")
@@ -92,6 +104,17 @@ class PathSearch(LinearModel):
                 "use a cv with larger folds, or another scoring"
             )
         return figures
+
+    def _share_cores(self, entries: int, folds: int) -> tuple[int | None, int | None]:
+        """Return how many folds run at once, and the threads of each.
+
+        Much of a path is serial, so cores that are ours to spend are best spent on folds.
+        """
+        chosen = self.n_jobs is not None or effective_n_jobs(None) > 1 or self.threads is not None
+        if chosen or entries < _FEWEST_ENTRIES or callable(self.scoring) or self.verbose:
+            return self.n_jobs, None
+        jobs = max(min(thread_count(), folds, _MOST_ENTRIES // entries), 1)
+        return jobs, thread_count() // jobs
 
     def _walk(self, losses: Sequence[LinearRisk], penalty: Penalty, strengths: Vector) -> Walk:
         first = losses[0]

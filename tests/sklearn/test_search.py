@@ -1,5 +1,7 @@
 """The estimators that cross-validate, against scikit-learn's and against a plain grid search."""
 
+import threading
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,7 +13,14 @@ from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from nonsmooth.sklearn import Lasso, LassoCV, SparseLogisticRegression, SparseLogisticRegressionCV
+from nonsmooth._core.threads import thread_count, use_threads
+from nonsmooth.sklearn import (
+    Lasso,
+    LassoCV,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+    _search,
+)
 
 X, TARGETS = datasets.make_regression(45, 12, n_informative=3, noise=40, random_state=0)
 NAMES = np.array(["low", "middle", "high"])[np.digitize(TARGETS, np.quantile(TARGETS, [0.3, 0.6]))]
@@ -80,3 +89,19 @@ def test_a_fold_that_does_not_converge_is_reported_once():
     with pytest.warns(ConvergenceWarning) as caught:
         LassoCV(alphas=[2.0, 1.0], max_iter=0).fit(X, TARGETS)
     assert ["in a fold" in str(warning.message) for warning in caught] == [True, False]
+
+
+def test_large_data_has_a_fold_on_each_core_and_the_same_answer(monkeypatch):
+    seen, path = [], _search.path
+
+    def spy(*args, **keywords):
+        seen.append((threading.current_thread() is threading.main_thread(), thread_count()))
+        return path(*args, **keywords)
+
+    monkeypatch.setattr(_search, "path", spy)
+    monkeypatch.setattr(_search, "_FEWEST_ENTRIES", 0)
+    with use_threads(4):
+        shared = LassoCV(alphas=3, cv=2).fit(X, TARGETS)
+        serial = LassoCV(alphas=3, cv=2, n_jobs=1).fit(X, TARGETS)
+    assert seen[:2] == [(False, 2)] * 2 and [threads for _, threads in seen[2:]] == [4, 4]
+    assert np.array_equal(shared.mse_path_, serial.mse_path_)
