@@ -252,6 +252,10 @@ class SquaredHingeLoss(ClippedSquareLoss):
     def first_estimates(self) -> Vector:
         return -self.y
 
+    def feasible(self, duals: Vector, slopes: Vector) -> Vector:
+        inside: Vector = np.clip(duals[:, 0], self._low, self._high)
+        return inside[:, None]
+
     def usage(self, duals: Vector) -> Vector:
         return np.zeros(len(duals))
 

@@ -55,7 +55,8 @@ class Progress(NamedTuple):
 
 
 def suits(form: LinearModel) -> bool:
-    return form.smooth and form.local and form.sizes.K == 1 and not form.bends
+    """Huber's loss is left out: it needs its stages, and its outliers set apart."""
+    return form.smooth and form.local and form.sizes.K == 1 and form.delta == math.inf
 
 
 def penalty_table(l1: Vector, l2: Vector, bounds: tuple[Vector, Vector] | None) -> Vector:

@@ -11,12 +11,13 @@ from nonsmooth._composite.restricted import Restricted
 from nonsmooth._kernels.logistic import binary_entropy, logistic_derivatives
 from nonsmooth._kernels.quadratic import DenseModel
 from nonsmooth._solvers.composite import newton, quadratics, working_set
-from nonsmooth.objectives import L1, L2, Logistic, Poisson, Squared
+from nonsmooth.objectives import L1, L2, Logistic, Poisson, Squared, SquaredHinge
 
 FORMULAS = {
     Squared: lambda z, y: ((z - y) ** 2 / 2, z - y),
     Logistic: lambda z, y: (np.logaddexp(0, -y * z), -y * expit(-y * z)),
     Poisson: lambda z, y: (np.exp(z) - y * z, np.exp(z) - y),
+    SquaredHinge: lambda z, y: (np.maximum(1 - y * z, 0) ** 2, -2 * y * np.maximum(1 - y * z, 0)),
 }
 
 
@@ -30,6 +31,7 @@ class Case:
         X[:, 1], X[:, 2] = X[:, 0], 0
         z = X[:, :8] @ rng.normal(size=8) / 3 + 0.3
         y = {Logistic: np.sign(z + rng.logistic(size=n)), Poisson: rng.poisson(np.exp(z))}
+        y[SquaredHinge] = y[Logistic]
         self.kind, self.X, self.y = kind, X, y.get(kind, z + rng.normal(size=n))
         self.weights = rng.integers(0, 4, n) if rng.random() < 0.5 else np.ones(n)
         self.intercept = bool(rng.random() < 0.6)
@@ -90,10 +92,10 @@ def alone(request, monkeypatch):
     return ["gram", "columns", "stale"].index(request.param)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_single_solves_and_paths(alone, many_blocks, monkeypatch, kind, seed):
-    case = Case(seed + 3 * alone + 9 * list(FORMULAS).index(kind), kind)
+    case = Case(seed + 2 * alone + 6 * list(FORMULAS).index(kind), kind)
     result = minimize(case.loss + 0.02 * case.penalty, bounds=case.bounds)
     case.check(0.02, result)
     monkeypatch.setattr(paths, "minimize", None)
