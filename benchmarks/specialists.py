@@ -9,10 +9,10 @@ and adelie, celer, skglm, LIBLINEAR, and scikit-learn's coordinate descent and L
 We run with the defaults, from the arrays by rows, and our time includes the set-up and the proof.
 A peer gets the matrix in the order it likes for free, is compiled beforehand, and runs at the
 tolerance that turns out to be the quickest way to a true error of 1e-6 at every weight. Errors come
-from plain NumPy. Each time is the best of several.
+from plain NumPy. Each time is the best of the runs that start within 1.5 seconds.
 
 The search for those tolerances is slow, so it is saved in NONSMOOTH_CACHE or the user's cache
-folder. Later runs time only the peers that came within a factor of 3 of the fastest, side by side
+folder. Later runs time only the peers that came within a factor of 2 of the fastest, side by side
 with us. A peer is capped at 5 times the fastest one's time plus a second, or at ``--cap``. Both
 rules go by processor time, so the search may share the machine; the table goes by the clock.
 """
@@ -44,9 +44,9 @@ from ._problems import Problem, load
 from ._workers import Answer, Missing, Worker, write_workload
 
 _TARGET = 1e-6
-_CLOSE, _SLOW = 3, 5
-# A timing is repeated at least and at most so often; in between, for so many seconds.
-_REPEATS, _SECONDS = (2, 25), 1.0
+_CLOSE, _SLOW = 2, 5
+# A timing is repeated at most so often, and for so many seconds.
+_REPEATS, _SECONDS = 25, 1.5
 _HERE = Path(__file__).parent
 # The loosest tolerance of each peer. It falls by the root of 10 at a time.
 _LOOSEST = {"glmnet": 1e-4, "adelie": 1e-4, "quantreg": 0.09, "LIBLINEAR": 0.1, "LARS": 1e-16}
@@ -127,8 +127,8 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 
 
 def least_seconds(timed: Callable[[], float]) -> float:
-    times = [timed() for _ in range(_REPEATS[0])]
-    while len(times) < _REPEATS[1] and sum(times) < _SECONDS:
+    times = [timed()]
+    while len(times) < _REPEATS and sum(times) < _SECONDS:
         times.append(timed())
     return min(times)
 

@@ -21,7 +21,7 @@ def test_peers_are_searched_once_and_missing_ones_are_named(monkeypatch, tmp_pat
     monkeypatch.setenv("NONSMOOTH_CACHE", str(tmp_path))
     monkeypatch.setenv("PATH", str(tmp_path))  # No R is there.
     monkeypatch.setattr(specialists, "WORKLOADS", {"tiny": lambda: workload})
-    monkeypatch.setattr(specialists, "_REPEATS", (1, 1))
+    monkeypatch.setattr(specialists, "_REPEATS", 1)
     monkeypatch.setattr(specialists.Workload, "peers", lambda self: ["glmnet", "LARS"])
     specialists.main([])
     output = capsys.readouterr().out
