@@ -94,7 +94,9 @@ def quasi_newton(name: str, run: Run) -> Solver:
             return (yield from _handing_over(name, run))
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)
-    rule = _SHORT_PHASE._replace(limit=linear_routes.prepare(run))
+    # Where all rows tie, as at 0 with several classes, each try for a direction costs a step.
+    steps = linear_routes.prepare(run)
+    rule = _SHORT_PHASE._replace(limit=steps, directions=steps)
     outcome = yield from subbfgs(run, _metric(name, run), rule)
     if run.certified:
         return outcome

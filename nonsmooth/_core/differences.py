@@ -154,7 +154,10 @@ class Differences:
         for _ in range(_STRIDES if most else 0):
             if found.change <= _LATITUDE * most:
                 break
-            factor *= most / found.change if math.isfinite(found.change) else 1 / _STRIDE
+            # The change may fall far faster than the spacing, so a long stride could lose it all.
+            factor *= (
+                max(most / found.change, 1 / _STRIDE) if found.change < math.inf else 1 / _STRIDE
+            )
             found = self._difference(x, value, j, factor)
         trial, tried = found, factor
         for _ in range(_STRIDES if factor == 1 else 0):

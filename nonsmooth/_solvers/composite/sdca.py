@@ -30,6 +30,8 @@ _STABLE_RAISE = 7.0
 # tolerance, or after so many passes.
 _DROP, _AIM = 0.1, 0.9
 _MOST_PASSES = 3
+# An earlier phase has left a rough x if its gap is above this share of the value.
+_ROUGH = 0.5
 # What a call from Python costs, in multiplications.
 _CALL = 30_000
 # When the gap grows, momentum doubles its distance from 1. When not, it regains this share of it.
@@ -56,7 +58,10 @@ def start_ascent(problem: LinearProblem) -> tuple[Ascent, Vector]:
     )
     stable = _STABLE_RAISE * float(weights[0]) / (form.row_curvature or 1.0)
     metric = form.ascent_metric(weights, min(max(stable, _LEAST_RIDGE), _MOST_RIDGE))
-    ascent = form.ascent(metric, problem.l1, run.x, run.options.seed, warm_start(run).duals(form))
+    # The duals that a rough x suggests are far too many, and worse than none.
+    rough = run.counts.nit and run.gap > _ROUGH * abs(run.fun)
+    x = np.zeros(run.dim) if rough else run.x
+    ascent = form.ascent(metric, problem.l1, x, run.options.seed, warm_start(run).duals(form))
     return ascent, (metric[:, None] - l2).ravel()
 
 

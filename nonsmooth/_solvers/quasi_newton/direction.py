@@ -93,6 +93,7 @@ class Collection:
         self._G, self._BG = np.empty((2, capacity, g.size))
         self._Q, self._errors = np.empty((capacity, capacity)), np.empty(capacity)
         self._alpha, self._factor = np.empty(0), Factor(capacity)
+        self._diagonal: Metric | None = None
         self.add(g, Bg)
         self._alpha[0] = 1
 
@@ -100,7 +101,9 @@ class Collection:
         if self._alpha.size == len(self._G):
             self._make_room()
         k = self._alpha.size
-        self._G[k], self._BG[k], self._errors[k] = g, Bg, 0.0
+        self._G[k], self._errors[k] = g, 0.0
+        if not self._diagonal:
+            self._BG[k] = Bg
         self._Q[k, : k + 1] = self._Q[: k + 1, k] = self._G[: k + 1] @ Bg
         self._alpha = np.append(self._alpha, 0.0)
 
@@ -115,14 +118,13 @@ class Collection:
         rounding = ROUNDING * np.sqrt(bend * np.abs(Q.diagonal()))
         self._errors[:k] = np.maximum(self._errors[:k] + rise - falls - bend / 2 + rounding, 0.0)
         self._G[:k] += pull
-        self._BG[:k] += s
         Q += falls + falls[:, None] + bend
 
     def change_metric(self, metric: Metric) -> None:
+        """Turn to a diagonal B, which is cheaper to apply than its products are to keep."""
         self._drop_unused()
-        k = self._alpha.size
-        self._BG[:k] = [metric.apply(g) for g in self._G[:k]]
-        self._Q[:k, :k] = self._G[:k] @ self._BG[:k].T
+        self._diagonal, G = metric, self._G[: self._alpha.size]
+        self._Q[: len(G), : len(G)] = G @ metric.apply(G).T
 
     def improve(self, *, exactly: bool) -> bool:
         """Shorten the aggregate, and tell whether that was still possible."""
@@ -145,7 +147,9 @@ class Collection:
     def aggregate(self) -> tuple[Vector, Vector, float]:
         """Return the aggregate subgradient, its direction and its error."""
         alpha, k = self._alpha, self._alpha.size
-        return alpha @ self._G[:k], -alpha @ self._BG[:k], dot(alpha, self._errors[:k])
+        g = alpha @ self._G[:k]
+        Bg = self._diagonal.apply(g) if self._diagonal else alpha @ self._BG[:k]
+        return g, -Bg, dot(alpha, self._errors[:k])
 
     def widths(self) -> Vector:
         return self._alpha @ np.abs(self._G[: self._alpha.size])
@@ -163,6 +167,8 @@ class Collection:
         used = np.flatnonzero(self._alpha)
         k, order = used.size, np.arange(used.size)
         gaps, late = np.flatnonzero(self._alpha[:k] == 0), used[used >= k]
-        order[gaps], self._G[gaps], self._BG[gaps] = late, self._G[late], self._BG[late]
+        order[gaps], self._G[gaps] = late, self._G[late]
+        if not self._diagonal:
+            self._BG[gaps] = self._BG[late]
         self._Q[:k, :k], self._errors[:k] = self._Q[np.ix_(order, order)], self._errors[order]
         self._alpha = self._alpha[order]

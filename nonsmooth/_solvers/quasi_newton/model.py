@@ -42,7 +42,8 @@ class LocalModel:
         Whether the metric has not learnt from any step.
     """
 
-    def __init__(self, run: Run, metric: Metric, *, exact: bool) -> None:
+    def __init__(self, run: Run, metric: Metric, *, exact: bool, k_max: int | None = None) -> None:
+        self._k_max = run.options.direction_maxiter or k_max or _DIRECTION_MAXITER
         self._run, self._metric, self._exact = run, metric, exact
         self._face = Face(metric, run.bounds) if run.bounds else None
         self.point = run.best()
@@ -60,7 +61,7 @@ class LocalModel:
         if epsilon is None:
             # At 0 every row of a multiclass loss is a tie, and on a long x any descent must do.
             epsilon = math.inf if self.initial and run.dim > LONG else _DIRECTION_TOL
-        k_max, before = options.direction_maxiter or _DIRECTION_MAXITER, run.counts.ndir
+        k_max, before = self._k_max, run.counts.ndir
         carried = self._carried
         metric = self._ridge if self._ridge and carried else self._face or self._metric
         direction = descent_direction(run, self.oracle, self.g, metric, epsilon, k_max, carried)

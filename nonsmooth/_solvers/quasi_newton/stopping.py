@@ -29,12 +29,14 @@ class SwitchRule(NamedTuple):
     """A run has stalled when ``window`` iterations gain less than ``gain``, relatively.
 
     It also ends once `Stepper.kinks` passes ``kinks``, or after ``limit`` iterations.
+    ``directions`` takes the place of the default k_max.
     """
 
     window: int
     gain: float
     kinks: float = math.inf
     limit: float = math.inf
+    directions: int | None = None
 
 
 class Stopping:

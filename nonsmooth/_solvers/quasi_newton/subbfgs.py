@@ -25,7 +25,7 @@ def subbfgs(run: Run, metric: Metric, rule: SwitchRule, cuts: deque[Cut] | None 
     """
     cuts = deque(maxlen=0) if cuts is None else cuts
     stepper = Stepper(run, run.best(), cuts, learns=not isinstance(metric, Identity))
-    model = LocalModel(run, metric, exact=stepper.exact)
+    model = LocalModel(run, metric, exact=stepper.exact, k_max=rule.directions)
     if not math.isfinite(dot(model.g, model.g)):
         return NO_SUBGRADIENT
     stopping = Stopping(run, rule, model, stepper)
