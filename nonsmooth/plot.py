@@ -205,7 +205,8 @@ def coefficients(
     if ranked.size > _NAMED:
         ax.plot(weights, x[:, ranked[_NAMED:]], marker=marker, color="0.7", linewidth=0.7)
     if lines:
-        ax.legend(lines, [labels[j] for j in ranked[:_NAMED]], loc="upper left", fontsize="small")
+        named = [labels[j] for j in ranked[:_NAMED]]
+        ax.legend(lines, named, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     if weights[0] > 0:
         ax.set_xscale("log")
     elif weights[-1] > 0:
