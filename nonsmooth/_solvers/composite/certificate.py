@@ -20,6 +20,7 @@ from ..._composite.form import Composite
 from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
+from .scales import Scales
 from .snapping import Mask
 from .system import NewtonSystem
 
@@ -130,6 +131,7 @@ def bounds(
     system: NewtonSystem,
     thorough: bool,
     negligible: float,
+    scales: Scales,
 ) -> Iterator[tuple[float, Duals]]:
     """Yield bounds, with their duals, as the duals of x are corrected.
 
@@ -140,6 +142,8 @@ def bounds(
     images, sizes = form.images(best), np.abs(best)
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
     slack = _slack_share(form) * widths
+    # Huge duals that cancel can hide any slope, and at a small x that would cost nothing.
+    sizes = np.where(widths > _DROWNED * scales.slope, np.maximum(sizes, scales.size), sizes)
     left, fall, refactors = math.inf, math.inf, 0
     with ExitStack() as held:
         for _ in range(_CORRECTIONS):
@@ -161,8 +165,12 @@ def bounds(
                 return
             if not left < _SHRUNK * before:
                 refactors += 1
-                if refactors > _REFACTORS * thorough or not (spent := _spent(form, duals)):
+                spent = _spent(form, duals)
+                if refactors > _REFACTORS * thorough or not (spent or fall == math.inf):
                     return
+                if fall == math.inf and (refactors > 1 or not spent):
+                    duals, left = _dropped(form, duals, np.isinf(falls), spent), math.inf
+                    residual = sum(slopes_of(form, duals), form.l2 * x)
                 held.enter_context(system.holding(spent, restore=refactors == 1))
             step = system.solve(residual, accuracy=max(0.1 / left, 1e-9))
             x, duals = x + step.dx, _corrected(form, duals, step.dz, step.du, step.d_lam)
@@ -181,6 +189,20 @@ def _spent(form: Composite, duals: Duals) -> dict[int, Mask]:
             if rows.any():
                 spent[index] = rows
     return spent
+
+
+def _dropped(form: Composite, duals: Duals, columns: Mask, spent: dict[int, Mask]) -> Duals:
+    """Zero the duals of the rows in these columns, and add those rows to ``spent``.
+
+    Duals that must be exactly 0 end up too small for any solve to move them.
+    """
+    cuts = list(duals.cuts)
+    for index, part in enumerate(form.parts):
+        if isinstance(part.atom, Kinks):
+            rows = part.rows.terms(columns.astype(float)) > 0
+            cuts[index] = part.atom.cut(np.where(rows, 0.0, cuts[index].slopes))
+            spent[index] = spent.get(index, rows) | rows
+    return duals._replace(cuts=cuts)
 
 
 def _corrected(

@@ -208,8 +208,8 @@ class CompositeProblem:
             run.prove(bound)
             if run.certified or not (thorough or system.layout.exact):
                 return
-        negligible = self.tolerance / 20
-        for bound, proving in bounds(self.form, best, x, duals, system, thorough, negligible):
+        effort = thorough, self.tolerance / 20, self.scales
+        for bound, proving in bounds(self.form, best, x, duals, system, *effort):
             if bound > run.lower_bound:
                 self.duals, self._proven = proving, True
             run.prove(bound)
