@@ -103,7 +103,7 @@ class TallRows:
     def _nearest(self, distances: Vector, count: int) -> NDArray[np.intp]:
         if not self._weight.all():
             distances[self._weight == 0] = np.inf
-        count = min(count, np.count_nonzero(self._weight))
+        count = min(count, int(np.count_nonzero(self._weight)))
         return np.sort(np.argpartition(distances, count - 1)[:count])
 
     def crossings(self) -> int:

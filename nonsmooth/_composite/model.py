@@ -110,7 +110,7 @@ class LinearModel:
         matrix = self.whole.matrix
         if matrix.indices is None and matrix.centre is None:
             return np.tril(matrix.values @ matrix.values.T)
-        scales = 1.0 * (np.arange(matrix.width) < matrix.d)
+        scales = (np.arange(matrix.width) < matrix.d).astype(np.float64)
         return row_gram(matrix, np.arange(matrix.n, dtype=np.intp), scales)
 
     @cached_property

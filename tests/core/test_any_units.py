@@ -93,3 +93,11 @@ def test_a_given_atol_is_absolute():
     assert minimize(objective).fun == pytest.approx(1.5e-12)
     loose = minimize(objective, options={"atol": 1e-9})
     assert loose.certified and loose.nit <= 1
+
+
+def test_differences_find_a_tiny_coordinate_that_is_far_from_linear():
+    def fun(x):
+        return (1e6 * x[0]) ** 4 + 1e6 * x[0] + 700 + (1e-6 * x[1] - 1) ** 2
+
+    result = minimize(fun, [0, 2e6])
+    assert result.success and result.fun < 700 - 0.75 * 0.25 ** (1 / 3) + 1e-3
