@@ -32,7 +32,7 @@ _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
 # Feasibility is restored by itself when the multipliers need this much room, at most so often.
 _HOPELESS, _RESTORATIONS = 1e8, 8
 # A violation below this share of its tolerance is not worth another step.
-_POLISHED = 1e-3
+_POLISHED = 1e-5
 # A descent has stalled when so many verdicts in a row neither pass nor find a better point.
 _VERDICTS = 4
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
@@ -152,7 +152,7 @@ class _Ending:
     def _is_polishing(self) -> bool:
         """Tell whether an allowed violation still falls fast, so that it is cheap to remove."""
         descent, violation = self._descent, self._descent.centre.violation
-        fast, self._before = violation < self._before / 100, violation
+        fast, self._before = violation < self._before / 10, violation
         return fast and violation > _POLISHED * descent.run.options.ctol
 
     def test(self, step: Step) -> Generator[None, None, Outcome | None]:
