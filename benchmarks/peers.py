@@ -33,7 +33,7 @@ A cell is our seconds and, in brackets, the fastest peer's seconds over ours: ab
 *2%* is `sublbfgs` (`owlqn` for the logistic loss) with `finish=False`, stopped in hindsight.
 *Proven* is `auto` with `tol` at the target, so its time includes the proof.
 *Hindsight* is `auto` stopped at its best iteration, as the peers are.
-`>` no peer got there within the cap, which counts as its time. `†` the optimum is known too
+`>` no peer got there within the cap, and the means leave it out. `†` the optimum is known too
 roughly for 1e-6, so the last target is 1e-4. *Missed* counts as the time allowed, and as a loss.
 The peers may use every core in both tables."""
 
@@ -109,13 +109,19 @@ def _name(record: Record) -> str:
     return f"{record['name']}{marks}"
 
 
+def _mean(scores: list[Score]) -> float:
+    """Problems on which every peer was capped are left out."""
+    ratios = [s.ratio for s in scores if s.peer]
+    return _report.geometric_mean(ratios) if ratios else float("nan")
+
+
 def _our_table(records: list[Record], setting: str) -> list[str]:
     scores = {c.title: [score(record, setting, c) for record in records] for c in COLUMNS}
     rows = [
         {"problem": _name(record), **{title: column[i] for title, column in scores.items()}}
         for i, record in enumerate(records)
     ]
-    means = {t: _report.geometric_mean([s.ratio for s in column]) for t, column in scores.items()}
+    means = {title: _mean(column) for title, column in scores.items()}
     rows.append({"problem": "**geometric mean of the ratios**", **means})
     losses = []
     for title, column in scores.items():
@@ -177,7 +183,7 @@ def _draw_ratios(records: list[Record], setting: str, path: Path) -> None:
         scores = [score(record, setting, column) for record in records]
         for height, s in enumerate(scores):
             ax.plot(s.ratio, height, "x" if s.missed else "o" if s.peer else ">", color=color)
-        mean = _report.geometric_mean([s.ratio for s in scores])
+        mean = _mean(scores)
         ax.plot([], [], "o", color=color, label=f"{column.title} (geom. mean {mean:.1f})")
     ax.plot([], [], ">", color="0.5", label="at least: peers capped")
     if any(score(r, setting, c).missed for r in records for c in (COLUMNS[1], COLUMNS[3])):
