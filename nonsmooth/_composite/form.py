@@ -113,11 +113,11 @@ class Composite:
             rows += [(high, 0.0, inf, -upper[high])]
         if not sum(row[0].size for row in rows):
             return []
-        columns, low, high, offset = (
+        columns, least, most, offset = (
             np.concatenate([np.broadcast_to(row[k], row[0].size) for row in rows]) for k in range(4)
         )
         picks = Rows.picking(columns, self.dim)
-        return [Part(Kinks(low, high), picks, offset if self.bounds else None, exact=True)]
+        return [Part(Kinks(least, most), picks, offset if self.bounds else None, exact=True)]
 
     @property
     def least(self) -> float:

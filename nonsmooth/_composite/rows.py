@@ -149,7 +149,7 @@ Map: TypeAlias = Rows | OperatorRows
 
 def _mean_squares(product: Any, sizes: Vector) -> Vector:
     draws = np.random.default_rng(0).standard_normal((_PROBES, sizes.size))
-    squares: Vector = sum(np.square(np.ravel(product(sizes * draw))) for draw in draws) / _PROBES
+    squares: Vector = np.square([np.ravel(product(sizes * draw)) for draw in draws]).mean(axis=0)
     return squares
 
 

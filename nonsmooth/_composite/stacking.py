@@ -26,7 +26,8 @@ def kind_of(layout: Layout) -> Hashable:
         return None
     matrix, loss = whole
     epsilon = loss.rows.epsilon if isinstance(loss, IntervalLoss) else 0.0
-    return type(loss), epsilon, layout.traits, matrix.intercept, matrix.indices is None
+    kind: Any = type(loss)
+    return kind, epsilon, layout.traits, matrix.intercept, matrix.indices is None
 
 
 def stacked(layouts: Sequence[Layout], shares: Sequence[float]) -> Layout:

@@ -41,8 +41,8 @@ class Kinks(Projecting):
             return cls(weights * low, weights * high, 1 / weights)
         used = weights > 0
         weights = np.where(used, weights, 1.0)
-        ends = (np.where(used, weights * end, 0.0) for end in (low, high))
-        return cls(*ends, give=1 / weights)
+        lower, upper = (np.where(used, weights * end, 0.0) for end in (low, high))
+        return cls(lower, upper, 1 / weights)
 
     @classmethod
     def joined(cls, atoms: Sequence[Kinks]) -> Kinks:

@@ -125,7 +125,8 @@ class ProxCut(Cut):
         self.curvature = lambda: _curvature(atom, w, p, sigma)
 
     def widths(self) -> Vector:
-        return np.abs(self.slopes) + NOISE * self.sigma * np.abs(self.w) * (self.slopes != 0)
+        noise: Vector = NOISE * self.sigma * np.abs(self.w) * (self.slopes != 0)
+        return np.abs(self.slopes) + noise
 
 
 def _curvature(atom: UsersProx, w: Vector, p: Vector, sigma: float) -> Curvature:
