@@ -22,7 +22,7 @@ import numpy as np
 
 from nonsmooth import minimize
 from nonsmooth._core.threads import thread_count
-from nonsmooth._solvers.composite.problem import LinearProblem
+from nonsmooth._solvers.composite.linear.problem import LinearProblem
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, Pinball
 from nonsmooth.testing import classic_problems
 

@@ -8,7 +8,7 @@ from ._core.result import History, Phase, Status
 from .objectives import Term
 from .protocols import Atom, Line, LineSearch, Objective, Piecewise, SubdifferentialOracle
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Atom",

@@ -10,14 +10,14 @@ from .._composite.merging import tall_rows
 from .._core.endings import CERTIFIED
 from .._core.result import Outcome, Status
 from .._core.run import Run, Solver
-from .._solvers.composite import alm as augmented
-from .._solvers.composite import sdca as coordinate
-from .._solvers.composite.newton import proximal_newton
+from .._solvers.composite.linear import alm as augmented
+from .._solvers.composite.linear import sdca as coordinate
+from .._solvers.composite.linear.newton import proximal_newton
+from .._solvers.composite.linear.preprocessing import fits, preprocessed, sample_and_band
+from .._solvers.composite.linear.problem import LinearProblem
+from .._solvers.composite.linear.restated import solve_restated
+from .._solvers.composite.linear.warm import dual_form
 from .._solvers.composite.newton_system import DENSE_CAP, costs
-from .._solvers.composite.preprocessing import fits, preprocessed, sample_and_band
-from .._solvers.composite.problem import LinearProblem
-from .._solvers.composite.restated import solve_restated
-from .._solvers.composite.warm import dual_form
 from .._solvers.quasi_newton.owlqn import owlqn
 
 # Typical counts, from which the work of either method is foreseen in multiplications.

@@ -15,7 +15,7 @@ from .._core.options import parse_options
 from .._core.result import Status
 from .._core.threads import use_threads
 from .._core.tolerance import ROUNDING
-from .._solvers.composite.warm import WarmStart
+from .._solvers.composite.linear.warm import WarmStart
 from ..objectives import as_term
 from ..objectives._term import Sum, Term
 from ..protocols import Objective, Vector

@@ -17,7 +17,7 @@ from .._solvers.bundle.certificate import provable
 from .._solvers.bundle.cuts import Cut
 from .._solvers.bundle.proximal import bundle
 from .._solvers.bundle.subproblem import stationarity_of
-from .._solvers.composite.newton import within_bounds
+from .._solvers.composite.linear.newton import within_bounds
 from .._solvers.linesearch.line import has_exact_search
 from .._solvers.quasi_newton import owlqn
 from .._solvers.quasi_newton.deferred import DeferredBFGS

@@ -18,7 +18,7 @@ from .._core.options import Options
 from .._core.result import History, Phase, Status
 from .._core.run import OutOfBudget
 from .._kernels.working import whole_slope
-from .._solvers.composite.working_set import WorkingSet, penalty_table, suits
+from .._solvers.composite.linear.working_set import WorkingSet, penalty_table, suits
 from ..objectives._term import Term
 from ..protocols import Vector
 from .first_weight import Family

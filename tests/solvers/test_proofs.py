@@ -11,8 +11,8 @@ from nonsmooth._core.options import Options
 from nonsmooth._core.run import Run
 from nonsmooth._solvers.bundle.certificate import Certificate
 from nonsmooth._solvers.bundle.cuts import Cuts, cut_at
-from nonsmooth._solvers.composite.problem import LinearProblem
-from nonsmooth._solvers.composite.warm import dual_form
+from nonsmooth._solvers.composite.linear.problem import LinearProblem
+from nonsmooth._solvers.composite.linear.warm import dual_form
 from nonsmooth._solvers.quasi_newton.minorant import Minorant
 from tests.reference import HINGES, LOSSES, SEEDS, random_model
 

@@ -11,10 +11,10 @@ from nonsmooth._core.run import Run
 from nonsmooth._solvers.bundle.bmrm import _InterceptWeight
 from nonsmooth._solvers.bundle.master import Step
 from nonsmooth._solvers.bundle.proximal import _ProximityControl
-from nonsmooth._solvers.composite.continuation import Continuation
-from nonsmooth._solvers.composite.lagrangian import AugmentedLagrangian, _Damping
-from nonsmooth._solvers.composite.problem import LinearProblem
-from nonsmooth._solvers.composite.warm import dual_form
+from nonsmooth._solvers.composite.linear.continuation import Continuation
+from nonsmooth._solvers.composite.linear.lagrangian import AugmentedLagrangian, _Damping
+from nonsmooth._solvers.composite.linear.problem import LinearProblem
+from nonsmooth._solvers.composite.linear.warm import dual_form
 from nonsmooth._solvers.quasi_newton.metric import DenseBFGS
 from nonsmooth._solvers.quasi_newton.model import LocalModel
 from nonsmooth._solvers.quasi_newton.stepper import Stepper

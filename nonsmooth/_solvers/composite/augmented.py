@@ -16,7 +16,7 @@ from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import Duals, slopes_of
 from .general import CompositeProblem, Start
-from .lagrangian import search
+from .linear.lagrangian import search
 from .system import NewtonSystem, Step
 
 # The ridge on x, as a share of a typical curvature. It follows the step lengths, as in Levenberg

@@ -5,7 +5,7 @@ import pytest
 
 from nonsmooth import minimize
 from nonsmooth._core.run import Run
-from nonsmooth._solvers.composite.warm import WarmStart
+from nonsmooth._solvers.composite.linear.warm import WarmStart
 from nonsmooth.objectives import L1, L2, BinaryHinge, MulticlassHinge, Pinball
 
 rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from nonsmooth._composite.design import as_matrix
 from nonsmooth._composite.restricted import Restricted
 from nonsmooth._kernels.logistic import binary_entropy, logistic_derivatives
 from nonsmooth._kernels.quadratic import DenseModel
-from nonsmooth._solvers.composite import newton, quadratics, working_set
+from nonsmooth._solvers.composite.linear import newton, quadratics, working_set
 from nonsmooth.objectives import L1, L2, Logistic, Poisson, Squared, SquaredHinge
 
 FORMULAS = {

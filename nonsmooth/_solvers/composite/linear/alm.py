@@ -7,11 +7,11 @@ Optimization 28, 2018). With multipliers b, the rows' losses become smooth over 
 
 from __future__ import annotations
 
-from ..._composite.contract import Ascent
-from ..._core.endings import CERTIFIED, gap_stays
-from ..._core.result import Outcome
-from ..._core.run import Solver
-from ..._core.stall import Stall
+from ...._composite.contract import Ascent
+from ...._core.endings import CERTIFIED, gap_stays
+from ...._core.result import Outcome
+from ...._core.run import Solver
+from ...._core.stall import Stall
 from .lagrangian import AugmentedLagrangian, NewtonStep
 from .problem import LinearProblem
 

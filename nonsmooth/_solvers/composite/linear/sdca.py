@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from ..._composite.contract import Ascent, Sizes
-from ..._core.endings import SWITCH, gap_stays
-from ..._core.result import Outcome
-from ..._core.run import Solver
-from ..._core.stall import Stall
-from ..._kernels.vectors import dot
-from ...protocols import Vector
+from ...._composite.contract import Ascent, Sizes
+from ...._core.endings import SWITCH, gap_stays
+from ...._core.result import Outcome
+from ...._core.run import Solver
+from ...._core.stall import Stall
+from ...._kernels.vectors import dot
+from ....protocols import Vector
 from .problem import LinearProblem
 from .warm import warm_start
 

@@ -12,21 +12,21 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
-from ..._composite.dual_form import LinearDualForm
-from ..._composite.model import LinearModel
-from ..._core.endings import gap_stays
-from ..._core.result import Outcome
-from ..._core.run import Run, Solver
-from ..._core.stall import Stall
-from ..._kernels.descent import find_violations
-from ..._kernels.quadratic import DenseModel
-from ..._kernels.vectors import dot
-from ..._kernels.working import whole_slope
-from ...protocols import Vector
+from ...._composite.contract import BLAS_SPEEDUP, NewtonPoint
+from ...._composite.dual_form import LinearDualForm
+from ...._composite.model import LinearModel
+from ...._core.endings import gap_stays
+from ...._core.result import Outcome
+from ...._core.run import Run, Solver
+from ...._core.stall import Stall
+from ...._kernels.descent import find_violations
+from ...._kernels.quadratic import DenseModel
+from ...._kernels.vectors import dot
+from ...._kernels.working import whole_slope
+from ....protocols import Vector
+from ..newton_system import DENSE_CAP, newton_direction
 from .backtracking import backtrack
 from .continuation import STAGE, WEAK, Continuation, weakness
-from .newton_system import DENSE_CAP, newton_direction
 from .problem import LinearProblem
 from .quadratics import REACH
 from .restated import offer

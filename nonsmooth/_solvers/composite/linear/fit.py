@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from ..._composite.blocks import Trial
-from ..._composite.model import LinearModel
-from ..._composite.restricted import Indices, Restricted
-from ..._kernels.working import foresee, survey
-from ...protocols import Vector
+from ...._composite.blocks import Trial
+from ...._composite.model import LinearModel
+from ...._composite.restricted import Indices, Restricted
+from ...._kernels.working import foresee, survey
+from ....protocols import Vector
 from .backtracking import FLAT
 
 # A sum of slopes this small beside its terms is 0, and a bound gives up this share of its terms.

@@ -12,13 +12,13 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from ..._composite.blocks import Block
-from ..._composite.contract import Sizes
-from ..._composite.merging import TallRows, duals_of
-from ..._core.endings import CERTIFIED, SWITCH
-from ..._core.run import Run, Solver
-from ..._kernels.frisch_newton import FrischNewton
-from ...protocols import Vector
+from ...._composite.blocks import Block
+from ...._composite.contract import Sizes
+from ...._composite.merging import TallRows, duals_of
+from ...._core.endings import CERTIFIED, SWITCH
+from ...._core.run import Run, Solver
+from ...._kernels.frisch_newton import FrischNewton
+from ....protocols import Vector
 from .problem import LinearProblem
 
 # Rows are kept within so many standard errors of the sample's fit.

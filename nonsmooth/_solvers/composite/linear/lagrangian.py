@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._composite.contract import Ascent
-from ..._kernels.vectors import dot
-from ...protocols import Vector
-from .newton_system import newton_direction
+from ...._composite.contract import Ascent
+from ...._kernels.vectors import dot
+from ....protocols import Vector
+from ..newton_system import newton_direction
 from .problem import LinearProblem
 from .warm import warm_start
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..._composite.contract import DualForm, Duals
-from ..._core.run import InnerRun, Run
+from ...._composite.contract import DualForm, Duals
+from ...._core.run import InnerRun, Run
 
 
 class WarmStart:

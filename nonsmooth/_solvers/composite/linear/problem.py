@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._composite.contract import DualForm, Duals
-from ..._core.regularizer import Regularizer
-from ..._core.result import Outcome
-from ..._core.run import Run
-from ..._core.stationarity import judge
-from ..._core.tolerance import Tolerance
-from ..._kernels.vectors import dot
-from ...protocols import Vector
+from ...._composite.contract import DualForm, Duals
+from ...._core.regularizer import Regularizer
+from ...._core.result import Outcome
+from ...._core.run import Run
+from ...._core.stationarity import judge
+from ...._core.tolerance import Tolerance
+from ...._kernels.vectors import dot
+from ....protocols import Vector
 
 # The share of its terms that a bound gives up for rounding, which includes the drift of a
 # gradient that has been updated row by row.

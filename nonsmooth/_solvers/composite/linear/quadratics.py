@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._composite.contract import BLAS_SPEEDUP
-from ..._composite.restricted import Indices, Restricted
-from ..._kernels.descent import ColumnDescent
-from ..._kernels.gram import differing
-from ..._kernels.quadratic import DenseModel
-from ..._kernels.working import pressing
-from ...protocols import Vector
+from ...._composite.contract import BLAS_SPEEDUP
+from ...._composite.restricted import Indices, Restricted
+from ...._kernels.descent import ColumnDescent
+from ...._kernels.gram import differing
+from ...._kernels.quadratic import DenseModel
+from ...._kernels.working import pressing
+from ....protocols import Vector
+from ..newton_system import DENSE_CAP
 from .fit import Fit
-from .newton_system import DENSE_CAP
 
 # A model that is not the last is minimized until its worst violation is this share of the present
 # one: by sweeps over columns, and on a Gram matrix, where more digits cost less.

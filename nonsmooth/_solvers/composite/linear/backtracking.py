@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..._composite.contract import NewtonPoint
-from ..._core.regularizer import Regularizer
-from ..._kernels.vectors import dot, move
-from ...protocols import Vector
-from ..linesearch.wolfe import DECREASE
+from ...._composite.contract import NewtonPoint
+from ...._core.regularizer import Regularizer
+from ...._kernels.vectors import dot, move
+from ....protocols import Vector
+from ...linesearch.wolfe import DECREASE
 from .problem import LinearProblem
 
 _BACKTRACKS = 40

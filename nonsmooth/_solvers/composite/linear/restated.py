@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._composite.contract import DualForm, Restatement
-from ..._core.endings import CERTIFIED
-from ..._core.result import Outcome
-from ..._core.run import InnerRun, Point, Run, Solver, advance
-from ..._core.tolerance import ROUNDING
-from ...protocols import Objective, Vector
+from ...._composite.contract import DualForm, Restatement
+from ...._core.endings import CERTIFIED
+from ...._core.result import Outcome
+from ...._core.run import InnerRun, Point, Run, Solver, advance
+from ...._core.tolerance import ROUNDING
+from ....protocols import Objective, Vector
 from .problem import FAR_START, LinearProblem
 
 # Restatements that are tried. Each moves the origin, or relaxes the clipping.

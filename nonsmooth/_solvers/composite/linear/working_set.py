@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._composite.model import LinearModel
-from ..._composite.restricted import Indices
-from ..._core.stall import Stall
-from ..._kernels.penalty import penalty
-from ..._kernels.vectors import dot
-from ..._kernels.working import inverse_weights, pressing, survey
-from ...protocols import Vector
-from ..linesearch.wolfe import DECREASE
+from ...._composite.model import LinearModel
+from ...._composite.restricted import Indices
+from ...._core.stall import Stall
+from ...._kernels.penalty import penalty
+from ...._kernels.vectors import dot
+from ...._kernels.working import inverse_weights, pressing, survey
+from ....protocols import Vector
+from ...linesearch.wolfe import DECREASE
 from .backtracking import FLAT
 from .fit import Fit
 from .quadratics import Quadratics, Request

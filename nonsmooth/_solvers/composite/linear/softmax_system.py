@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from ..._composite.contract import BLAS_SPEEDUP, NewtonPoint
-from ..._kernels.vectors import dot
-from ...protocols import Vector
-from .newton_system import DENSE_CAP, cholesky, costs, newton_direction
+from ...._composite.contract import BLAS_SPEEDUP, NewtonPoint
+from ...._kernels.vectors import dot
+from ....protocols import Vector
+from ..newton_system import DENSE_CAP, cholesky, costs, newton_direction
 from .problem import LinearProblem
 
 # Conjugate gradients stop at this relative residual or count. Fewer than the last are no use.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.regularizer import Regularizer
-from ..._kernels.descent import find_violations
-from ...protocols import Vector
+from ...._core.regularizer import Regularizer
+from ...._kernels.descent import find_violations
+from ....protocols import Vector
 from .problem import LinearProblem
 
 # An L1 term is weak if the slopes at the start are this multiple of its weights. It is then
