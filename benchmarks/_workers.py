@@ -1,8 +1,8 @@
 """Peers in processes of their own, which time themselves: R, or another Python.
 
 A workload is a folder of raw arrays, with the matrix by columns. A request names the folder, the
-peer and a tolerance. The worker answers ``missing``, or ``ready`` and then its two times, and leaves
-the solutions in the file ``x``.
+peer and a tolerance. The worker answers ``missing``, or ``ready`` and then its two times, and
+leaves the solutions in the file ``x``.
 """
 
 from __future__ import annotations

@@ -14,9 +14,9 @@ from ..._composite.atoms.base import Cut
 from ..._composite.atoms.users import ProxCut
 from ..._kernels.vectors import dot
 from ...protocols import Vector
+from ..linesearch.secant import search
 from .certificate import Duals, slopes_of
 from .general import CompositeProblem, Start
-from .linear.lagrangian import search
 from .system import NewtonSystem, Step
 
 # The ridge on x, as a share of a typical curvature. It follows the step lengths, as in Levenberg

@@ -19,7 +19,7 @@ from ..._core.stationarity import Verdict, at_zero, judge
 from ..._core.tolerance import HUGE, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from ..composite.problem import LinearProblem
+from ..composite.linear.problem import LinearProblem
 from ..composite.warm import dual_form
 from ..linesearch.line import first_length
 from ..linesearch.wolfe import CURVATURE, DECREASE

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 from nonsmooth import Status, minimize
-from nonsmooth._solvers.composite.linear import newton, newton_system, quadratics
+from nonsmooth._solvers.composite import newton_system
+from nonsmooth._solvers.composite.linear import newton, quadratics
 from nonsmooth._solvers.composite.linear import problem as linear_problem
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, MultilabelHinge
 from tests.reference import HINGES, SMOOTH, Model, random_model

@@ -6,7 +6,6 @@ An L1 term is smoothed as the rows are, as one more row for each coordinate.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from ...._composite.contract import Ascent
 from ...._kernels.vectors import dot
 from ....protocols import Vector
+from ...linesearch.secant import search
 from ..newton_system import newton_direction
 from .problem import LinearProblem
 from .warm import warm_start
@@ -31,11 +31,8 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-15
 _SLIGHT, _ROOM = 1e-2, 10.0
 # An L1 kink is this many times narrower than a row's, which spares rounds and costs no steps.
 _L1_SHARPNESS = 10.0
-# A step is taken when the slope has shrunk to this share.
-_LEVEL = 0.1
 # The first step that is tried promises at most this many times the value.
 _OVERSHOOT = 3.0
-_SEARCH_TRIALS = 60
 
 
 class NewtonStep(NamedTuple):
@@ -205,25 +202,3 @@ class _Damping:
             self._share *= 3
         elif length > 0.7 and visible:
             self._share = max(self._share / 10, _LEAST_DAMPING)
-
-
-def search(rise: Callable[[float], float], decrement: float, step: float) -> float:
-    """Find a step at which the piecewise linear ``rise`` is about the ``decrement``."""
-    low, below, high, above = 0.0, 0.0, math.inf, math.inf
-    for trial in range(_SEARCH_TRIALS):
-        share = rise(step) / decrement
-        if abs(share - 1) <= _LEVEL:
-            return step
-        if share < 1:
-            low, below = step, share
-        else:
-            high, above = step, share
-        if high == math.inf:
-            if trial >= 4:  # A line this flat may be level but for rounding.
-                break
-            step /= max(share, 0.01)
-        else:
-            # The slope often lies flat and then shoots up, which plain secants crawl along.
-            secant = (1 - below) / (above - below) if math.isfinite(above) else 0.0
-            step = low + min(max(secant, 0.2), 0.9) * (high - low)
-    return low
