@@ -20,7 +20,7 @@ from ..._core.tolerance import HUGE, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from ..composite.linear.problem import LinearProblem
-from ..composite.warm import dual_form
+from ..composite.linear.warm import dual_form
 from ..linesearch.line import first_length
 from ..linesearch.wolfe import CURVATURE, DECREASE
 from .direction import descent_direction
