@@ -13,7 +13,13 @@ kernels = [
     Extension(f"nonsmooth._kernels.{path.stem}", [path.as_posix()], extra_compile_args=FLAGS)
     for path in sorted(Path("nonsmooth", "_kernels").glob("*.pyx"))
 ]
-setup(
-    ext_modules=cythonize(kernels, build_dir="build"),
-    options={"build_ext": {"parallel": os.cpu_count()}},
-)
+# Cython's support for memoryviews is most of a kernel's C code, so one module holds it for all.
+SHARED = "nonsmooth._kernels._shared"
+Path("build").mkdir(exist_ok=True)
+kernels.append(Extension(SHARED, ["build/_shared.c"], extra_compile_args=FLAGS[1:]))
+if __name__ == "__main__":  # Cython's workers may import this file.
+    cores = os.cpu_count() or 1
+    modules = cythonize(
+        kernels, build_dir="build", nthreads=cores, shared_utility_qualified_name=SHARED
+    )
+    setup(ext_modules=modules, options={"build_ext": {"parallel": cores}})

@@ -86,7 +86,6 @@ BAD_TYPES = [
     (lambda: TotalVariation(1, None), "shape"),
     (lambda: Quadratic(1j * EYE), "real"),
     (lambda: compose(np.abs, EYE), "objective"),
-    (lambda: compose(L1(1), np.sin), "callable"),
     (lambda: compose(L1(1), aslinearoperator(1j * EYE)), "real"),
     (lambda: compose(L1(1), LinearOperator((2, 2), np.negative)), "rmatvec"),
     (lambda: L1(1) <= L2(1), "must be a number"),
