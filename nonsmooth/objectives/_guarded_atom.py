@@ -65,8 +65,12 @@ class _SmoothOracle:
     def __init__(self, guard: GuardedAtom, x: Vector) -> None:
         self._guard, self._x, self.value = guard, x, guard.value(x)
 
-    def subgradient(self) -> Vector:
+    @cached_property
+    def _slopes(self) -> Vector:
         return self._guard.derivatives(self._x)[0]
+
+    def subgradient(self) -> Vector:
+        return self._slopes.copy()
 
     def argsup(self, p: Vector) -> Vector:
         return self.subgradient()

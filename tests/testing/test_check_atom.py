@@ -89,6 +89,15 @@ def test_atoms_are_proven_to_the_optimum_of_their_shipped_twins(method):
         assert (result.x == 0).tolist() == (expected.x == 0).tolist()
 
 
+def test_a_smooth_atom_with_an_l1_term_takes_the_steps_of_a_shipped_loss():
+    W = np.random.default_rng(1).normal(size=(40, 300))
+    own = compose(spoiled(least=0.0), -np.sign(Y)[:, None] * W) + L1(1.0)
+    result, expected = minimize(own), minimize(40 * Logistic(W, Y > 0) + L1(1.0), tol=1e-9)
+    assert result.certified and [phase.method for phase in result.phases] == ["newton"]
+    assert result.lower_bound <= expected.fun <= result.fun * (1 + 1e-9)
+    assert result.nit <= expected.nit + 5
+
+
 def test_a_set_may_exclude_the_start_and_nothing_is_assumed_of_the_sign():
     below = spoiled(value=lambda self, z: np.logaddexp(0, z).sum() - 100)
     result = minimize(below + compose(from_prox(orthant, clip), np.eye(2), [-1, -2]))

@@ -14,6 +14,7 @@ from .barriers import has_barrier
 from .diagnosis import Diagnosis
 from .general import CompositeProblem
 from .ipm import ipm
+from .linear.own_loss import on_working_sets
 from .multipliers import multipliers
 from .scales import Scales
 from .system import NewtonSystem
@@ -46,6 +47,8 @@ def solve_composite(run: Run, form: Composite, method: str | None) -> Solver:
 def _watched(problem: CompositeProblem, method: str | None) -> Solver:
     """Make the attempts. When there is cause for doubt, see whether there is a solution at all."""
     run, diagnosis, steps = problem.run, Diagnosis(problem, _settle), 0
+    if method is None:
+        yield from on_working_sets(problem)  # The driver stops here if that closes the gap.
     for attempt in _attempts(problem, method):
         while (outcome := advance(attempt)) is None:
             yield

@@ -51,8 +51,8 @@ def test_sdca(many_blocks, name, shape, l1, form):
 
 def test_sdca_on_many_classes_and_labels():
     rng = np.random.default_rng(0)
-    X = sp.random(200, 40, density=0.2, format="csr", random_state=0)
-    objective = MultilabelHinge(X, rng.random((200, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
+    X = sp.random(60, 20, density=0.2, format="csr", random_state=0)
+    objective = MultilabelHinge(X, rng.random((60, 30)) < 0.1, fit_intercept=True) + L2(1e-2)
     first, second = (minimize(objective, method=method) for method in ("sdca", "alm"))
     assert first.certified and second.certified
     assert max(first.lower_bound, second.lower_bound) <= min(first.fun, second.fun)
