@@ -18,6 +18,7 @@ from .._core.options import Options
 from .._core.result import History, Phase, Status
 from .._core.run import OutOfBudget
 from .._kernels.working import whole_slope
+from .._solvers.composite.linear.following import MOST_STEPS
 from .._solvers.composite.linear.working_set import WorkingSet, penalty_table, suits
 from ..objectives._term import Term
 from ..protocols import Vector
@@ -59,8 +60,9 @@ class SmoothPath:
         return None if path is None or np.isfinite(path._penalties[2:, path._free]).any() else path
 
     def move_to(self, x: Vector) -> None:
-        z = self._restatement.inner(x)
-        self._solver = WorkingSet(self._restatement.form, z, self._free, self._options.seed)
+        form, z, options = self._restatement.form, self._restatement.inner(x), self._options
+        follows = options.maxfev > MOST_STEPS
+        self._solver = WorkingSet(form, z, self._free, options.seed, follows=follows)
 
     @property
     def x(self) -> Vector:

@@ -29,6 +29,23 @@ def dot(const double[::1] a, const double[::1] b):
     return result
 
 
+def sum_and_size(const double[::1] values):
+    """Return the sum, with the rounding of a few dozen terms, and the sum of the sizes."""
+    cdef double size = 0, total = _pairwise(&values[0], values.shape[0], &size)
+    return total, size
+
+
+cdef double _pairwise(const double* values, Py_ssize_t n, double* size) noexcept nogil:
+    cdef double even = 0, odd = 0, sizes = 0
+    cdef Py_ssize_t i
+    if n > 32:
+        return _pairwise(values, n // 2, size) + _pairwise(values + n // 2, n - n // 2, size)
+    for i in range(n):
+        even, odd, sizes = odd, even + values[i], sizes + fabs(values[i])
+    size[0] += sizes
+    return even + odd
+
+
 def move(const double[::1] x, const double[::1] p, double step):
     """Return ``x + step * p``, with exact zeros where the two cancel up to rounding."""
     if x.shape[0] != p.shape[0]:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.tolerance import ROUNDING
 from ..._kernels.logistic import binary_entropy, logistic_derivatives
 from ..._kernels.matrix import Matrix
-from ..._kernels.vectors import dot
+from ..._kernels.vectors import dot, sum_and_size
 from ...protocols import Pieces, Vector
 from ..blocks import TINY, Evaluation, Trial
 
@@ -48,8 +48,7 @@ class SmoothLoss(ABC):
     def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
         """A smooth loss needs no multipliers."""
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            value, slopes, curvature = self._derivatives(Z[:, 0])
-        return Trial(slopes[:, None], slopes[:, None], curvature, value, 0.0, 0.0, slopes.size)
+            return _trial(*self._derivatives(Z[:, 0]))
 
     def rise(
         self,
@@ -87,6 +86,9 @@ class SmoothLoss(ABC):
 
 
 class LogisticLoss(SmoothLoss):
+    def trial(self, multipliers: Vector, Z: Vector, sigma: float) -> Trial:
+        return _trial(*self._derivatives(Z[:, 0]))  # Compiled code has no warnings to silence.
+
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
         return logistic_derivatives(z, self.y, self.weight)
 
@@ -289,6 +291,12 @@ class PoissonLoss(SmoothLoss):
         return share
 
 
+def _trial(value: float, slopes: Vector, curvature: Vector) -> Trial:
+    column = slopes[:, None]
+    return Trial(column, column, curvature, value, 0.0, 0.0, slopes.size)
+
+
 def _less_rounding(costs: Vector) -> float:
-    """Return minus the sum of ``costs``, rounded down. They are overwritten."""
-    return -float(costs.sum()) - 4 * ROUNDING * float(np.abs(costs, out=costs).sum())
+    """Return minus the sum of ``costs``, rounded down."""
+    total, size = sum_and_size(costs)
+    return -total - 4 * ROUNDING * size

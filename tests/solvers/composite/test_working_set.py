@@ -10,7 +10,7 @@ from nonsmooth._composite.design import as_matrix
 from nonsmooth._composite.restricted import Restricted
 from nonsmooth._kernels.logistic import binary_entropy, logistic_derivatives
 from nonsmooth._kernels.quadratic import DenseModel
-from nonsmooth._solvers.composite.linear import newton, quadratics, working_set
+from nonsmooth._solvers.composite.linear import following, newton, quadratics, working_set
 from nonsmooth.objectives import L1, L2, Logistic, Poisson, Squared, SquaredHinge
 
 FORMULAS = {
@@ -77,19 +77,21 @@ class Case:
         assert result.jac == pytest.approx(g, abs=1e-12)
 
 
-@pytest.fixture(params=["gram", "columns", "stale"])
+@pytest.fixture(params=["gram", "columns", "stale", "compiled"])
 def alone(request, monkeypatch):
     """Leave each kind of model on its own, with working sets so small that they must grow."""
     monkeypatch.setattr(working_set, "_FEWEST_NEW", 3)
     monkeypatch.setattr(newton, "_on_all_columns", None)
-    if request.param != "gram":
+    if request.param != "compiled":
+        monkeypatch.setattr(following.Following, "pays", lambda _: False)
+    if request.param in ("columns", "stale"):
         monkeypatch.setattr(quadratics, "_TRIFLE", 0)
     if request.param == "columns":
         monkeypatch.setattr(quadratics, "DENSE_CAP", 0)
     if request.param == "stale":
         monkeypatch.setattr(quadratics.Quadratics, "_gram_work", lambda *_: (1e6, False))
         monkeypatch.setattr(quadratics, "_TYPICAL_SWEEPS", 1e6)
-    return ["gram", "columns", "stale"].index(request.param)
+    return ["gram", "columns", "stale", "compiled"].index(request.param)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -119,7 +121,29 @@ def test_rare_columns_keep_a_tall_fit_from_crawling():
     assert result.certified and result.nfev <= 14
 
 
-def test_a_path_takes_few_steps_a_point():
+@pytest.mark.parametrize("kind", FORMULAS)
+def test_a_small_path_needs_only_compiled_steps(kind, monkeypatch):
+    case, general, weights = Case(0, kind), [], np.geomspace(0.1, 0.01, 30)
+    minimize = quadratics.Quadratics.minimize
+    monkeypatch.setattr(
+        quadratics.Quadratics, "minimize", lambda *args: general.append(1) or minimize(*args)
+    )
+    found = path(case.loss, case.penalty, weights, bounds=case.bounds)
+    assert len(general) <= 10 and all(result.certified for result in found)
+    case.check(weights[15], found[15])
+
+
+def test_compiled_steps_leave_a_long_way_to_the_line_search():
+    case = Case(1, Poisson)
+    case.y = 1000 * case.y
+    case.loss = Poisson(case.X, case.y, sample_weight=case.weights, fit_intercept=case.intercept)
+    found = path(case.loss, case.penalty, [1e5, 1.0], bounds=case.bounds)
+    alone = minimize(case.loss + case.penalty, bounds=case.bounds, method="ipm")
+    assert found[1].certified and found[1].fun == pytest.approx(alone.fun, rel=2e-6)
+
+
+def test_a_path_takes_few_steps_a_point(monkeypatch):
+    monkeypatch.setattr(following.Following, "pays", lambda _: False)
     case = Case(0, Logistic)
     found = path(case.loss, L1(1), np.geomspace(0.2, 0.005, 40))
     assert all(result.certified for result in found)
@@ -140,7 +164,9 @@ def test_a_path_ignores_the_offset_of_a_column_and_keeps_free_ones():
     plain, far = (
         path(Squared(X, case.y, fit_intercept=True), L1(1), weights) for X in (case.X, shifted)
     )
-    assert far[1].certified and far.x[:, :40] == pytest.approx(plain.x[:, :40], abs=1e-6)
+    difference = (far.x - plain.x)[:, :40]
+    assert far[1].certified and np.abs(difference[:, 2:]).max() < 1e-6
+    assert np.abs(difference[:, :2].sum(axis=1)).max() < 1e-6  # Those two columns are equal.
     lam = np.append(np.arange(40) > 4, 0)
     free = path(Squared(case.X, case.y, fit_intercept=True), L1(lam), weights)
     for result in free:

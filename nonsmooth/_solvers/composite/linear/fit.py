@@ -14,6 +14,7 @@ import numpy as np
 from ...._composite.blocks import Trial
 from ...._composite.model import LinearModel
 from ...._composite.restricted import Indices, Restricted
+from ...._kernels.vectors import sum_and_size
 from ...._kernels.working import foresee, survey
 from ....protocols import Vector
 from .backtracking import FLAT
@@ -116,9 +117,8 @@ class Fit:
             if not (total and self._move_intercept(total)):
                 break
             total = _excess(self._duals)
-        if total and math.isfinite(
-            total
-        ):  # Dual sets are convex and hold 0, so one sign may shrink.
+        # Dual sets are convex and hold 0, so one sign may shrink.
+        if total and math.isfinite(total):
             heavy = np.maximum(self._duals, 0.0) if total > 0 else np.minimum(self._duals, 0.0)
             self._duals = self._duals - min(total / float(heavy.sum()), 1.0) * heavy
             total = _excess(self._duals)
@@ -126,7 +126,7 @@ class Fit:
 
     def _move_intercept(self, slope: float) -> bool:
         """Take a Newton step in it alone, if that gains."""
-        value, bend = self.trial.value, float(self.trial.curvature.sum())
+        value, bend = self.trial.value, sum_and_size(self.trial.curvature)[0]
         if not bend > 0:
             return False
         z, x = self._z - slope / bend, self.x.copy()
@@ -138,5 +138,5 @@ class Fit:
 
 
 def _excess(duals: Vector) -> float:
-    total = float(np.add.reduce(duals, None))
-    return 0.0 if abs(total) <= _CANCELLED * np.add.reduce(np.abs(duals), None) else total
+    total, size = sum_and_size(duals.ravel())
+    return 0.0 if abs(total) <= _CANCELLED * size else total

@@ -42,7 +42,7 @@ _FRESH, _STALE = 0.03, 0.4
 _CHANGED, _MENDING = 0.2, 20
 # Typical costs: sweeps for a model, passes that a transposition is worth, and multiplications for
 # a row's loss and for a step's calls.
-_TYPICAL_SWEEPS, _TRANSPOSITION, _ROW, _CALLS = 10, 5, 10, 150_000
+_TYPICAL_SWEEPS, _TRANSPOSITION, _ROW, CALLS = 10, 5, 10, 150_000
 # A Gram matrix this cheap is summed afresh: to weigh the choices would cost more.
 _TRIFLE = 30_000
 # From this size on, a Gram matrix no longer fits the cache.
@@ -103,7 +103,7 @@ class Quadratics:
             members = self._with(ahead) if ahead.size < 2 * members.size else members
         if members.size > min(DENSE_CAP, 4 * chosen.size + 100) or self._is_worn(chosen):
             self.members, members = self.members[:0], chosen[::-1].copy()
-        m, sweeps = members.size, 2 * _TYPICAL_SWEEPS * rows.work_of(chosen) + _CALLS
+        m, sweeps = members.size, 2 * _TYPICAL_SWEEPS * rows.work_of(chosen) + CALLS
         solve = min(_TYPICAL_SWEEPS * m * chosen.size / 4 * (1 + m / _CACHED), m**3 / BLAS_SPEEDUP)
         budget = self._gram_work(members, self.members.size)[0] / self._uses + solve
         saved = sweeps + (0 if rows.is_transposed else _TRANSPOSITION * rows.work)
@@ -122,7 +122,7 @@ class Quadratics:
         rows, curvature = self._fit.rows, self._fit.trial.curvature
         if self._fit.quadratic or not self.members.size:
             return False
-        step = 2 * rows.work + _ROW * rows.n + _CALLS + self._dense.work
+        step = 2 * rows.work + _ROW * rows.n + CALLS + self._dense.work
         if (cost := self._gram_work(chosen, 0)[0]) <= step / 2:
             return True
         drift = float(np.abs(curvature - self._held).sum()) / (float(curvature.sum()) or 1e-300)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from ....protocols import Vector
 from ...linesearch.wolfe import DECREASE
 from .backtracking import FLAT
 from .fit import Fit
+from .following import Following
 from .quadratics import Quadratics, Request
 
 # A model takes in at least so many zeros, or this share of those that want to move. A working set
@@ -45,6 +47,7 @@ SMALL, _SMALL_MARGIN = 100_000, 1e-4
 _PATIENCE, _BACKTRACKS = 4, 12
 
 Spend = Callable[[int], object]
+Tolerance = Callable[[float], float]
 
 
 class Progress(NamedTuple):
@@ -68,16 +71,22 @@ def penalty_table(l1: Vector, l2: Vector, bounds: tuple[Vector, Vector] | None) 
 class WorkingSet:
     """Moves its ``fit`` to the optimum of some penalties, and from there to that of the next."""
 
-    def __init__(self, form: LinearModel, x: Vector, free: Indices, seed: int) -> None:
-        """``free`` are the coordinates that no penalty or bound acts on."""
+    def __init__(
+        self, form: LinearModel, x: Vector, free: Indices, seed: int, *, follows: bool = False
+    ) -> None:
+        """``free`` are the coordinates that no penalty or bound acts on.
+
+        If it ``follows`` a path, several cheap steps may pass for one.
+        """
         self.fit = Fit(form, x, free)
+        self._following = Following(self.fit, wanted=follows)
         self._quadratics = Quadratics(self.fit, seed)
         self._margin = _SMALL_MARGIN if form.sizes.entries <= SMALL else _MARGIN
 
     def solve(
         self,
         penalties: Vector,
-        tolerance: Callable[[float], float],
+        tolerance: Tolerance,
         spend: Spend,
         foreseen: float = 1.0,
     ) -> Iterator[Progress]:
@@ -100,10 +109,25 @@ class WorkingSet:
                 ended = gap <= tolerance(value) and not (first or fit.provable)
                 if ended or stall.waited >= _PATIENCE or not gap < math.inf:
                     return
-            rows, enough = fit.rows, _INCOMPLETE * self._choose(g, x, penalties, foreseen)
+            aim, rows, enough = partial(_aim, margin, tolerance), fit.rows, 0.0
+            # Where steps are that cheap, to miss a column now and then costs less than to foresee.
+            if not (foreseen < 1 and rows is not fit.all and self._following.pays()):
+                enough = _INCOMPLETE * self._choose(g, x, penalties, foreseen)
             own = own if fit.rows is rows else penalties.take(fit.rows.columns, axis=1)
-            yield from self._steps(own, value, margin * tolerance(value), enough, foreseen, spend)
+            if not (
+                (first or fit.rows is not rows) and self._follow(own, value, aim(value), spend)
+            ):
+                yield from self._steps(own, aim, enough, foreseen, spend)
             first, foreseen = False, 1.0
+
+    def _follow(self, penalties: Vector, value: float, aim: float, spend: Spend) -> bool:
+        """Tell whether compiled steps have solved it on the working set."""
+        if not self._following.pays():
+            return False
+        needed = _allowed(penalties, aim, value, value - self.fit.trial.value)
+        trials, solved = self._following.solve(penalties, needed)
+        spend(trials)
+        return solved
 
     def _choose(self, g: Vector, x: Vector, penalties: Vector, foreseen: float) -> float:
         """Renew the working set if it lacks a pressing zero. Return the worst one left out."""
@@ -132,19 +156,14 @@ class WorkingSet:
         return max(used, min(n, _FEWEST_NEW), int(min(_ADMITTED * (wanted - used), n / 10)))
 
     def _steps(
-        self,
-        penalties: Vector,
-        value: float,
-        aim: float,
-        enough: float,
-        foreseen: float,
-        spend: Spend,
+        self, penalties: Vector, aims: Tolerance, enough: float, foreseen: float, spend: Spend
     ) -> Iterator[Progress]:
-        """Solve on the working set, to the gap ``aim`` or the violation ``enough``."""
+        """Solve on the working set, to the gap ``aims(value)`` or the violation ``enough``."""
         fit, units, stall, moved = self.fit, inverse_weights(penalties), Stall(), False
+        value = fit.trial.value + _cost(fit.x, penalties)
         expected = math.inf  # The gap that the next model will leave if it is solved exactly.
         while True:
-            worst, gap = _errors(fit.g, fit.x, penalties, value)
+            (worst, gap), aim = _errors(fit.g, fit.x, penalties, value), aims(value)
             if moved:
                 waited = stall.update(worst, value=value, notable=aim)
                 if gap <= aim:
@@ -154,11 +173,10 @@ class WorkingSet:
                 yield Progress(value, -math.inf)
             chosen, settled = self._movers(penalties, foreseen)
             last = settled and (fit.quadratic or expected <= aim)
-            if (
-                last and foreseen == 1 and fit.rows.work > SMALL
-            ):  # Solving it closely twice would cost far more.
+            # Solving it closely twice would cost far more.
+            if last and foreseen == 1 and fit.rows.work > SMALL:
                 chosen = pressing(fit.g, fit.x, penalties, 1 - min(worst, _NEAR))[0]
-            needed = max(_allowed(penalties, aim, value, value - fit.trial.value), _FINEST)
+            needed = _allowed(penalties, aim, value, value - fit.trial.value)
             request = Request(penalties, units, chosen, worst, needed, last, foreseen)
             y, curvature, solved = self._quadratics.minimize(request, lambda: spend(0))
             before, (value, error) = value, self._search(y, curvature, penalties, value, spend)
@@ -199,6 +217,10 @@ class WorkingSet:
         return math.inf, math.inf
 
 
+def _aim(margin: float, tolerance: Tolerance, value: float) -> float:
+    return margin * tolerance(value)
+
+
 def _cost(x: Vector, penalties: Vector) -> float:
     return penalty(x, penalties[1], penalties[0])
 
@@ -213,5 +235,5 @@ def _allowed(penalties: Vector, aim: float, value: float, cost: float) -> float:
     """Return the violation, over the L1 weights, that adds about ``aim`` to the gap."""
     l1, l2 = penalties[0], penalties[1]
     if l2[0] and l2[weighted := l1 > 0].all() and weighted.any():
-        return math.sqrt(aim / dot(l1[weighted], l1[weighted] / l2[weighted]))
-    return aim / (max(cost, abs(value) / 10) or 1.0)
+        return max(math.sqrt(aim / dot(l1[weighted], l1[weighted] / l2[weighted])), _FINEST)
+    return max(aim / (max(cost, abs(value) / 10) or 1.0), _FINEST)
