@@ -15,8 +15,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
-# A call is repeated so often, while the repeats together take less than so many seconds.
-_REPEATS = 5
+# A call is repeated so often, or until so many seconds have passed. A child's first runs pay for the
+# fork: its pages are copied, and BLAS starts its threads again.
+_REPEATS = 25
 _REPEAT_SECONDS = 0.6
 # Time for a child to start and to send its answer, which is not the solver's.
 _GRACE = 0.25
@@ -31,7 +32,7 @@ def repeats(call: Callable[[], Any], seconds: float = _REPEAT_SECONDS) -> Iterat
         took = time.perf_counter() - start
         yield took, answer
         spent += took
-        if spent + took > seconds:
+        if spent > seconds:
             return
 
 

@@ -56,8 +56,10 @@ cdef inline double _weighted_dot(Row row, const double* weights, const double* v
 
 
 # As in dual ascent: the coordinates that move more than HOT typical moves are swept alone, until
-# their squared moves fall to CALM of that.
-cdef double HOT = 3, CALM = 0.1
+# their squared moves fall to CALM of that. A move below COLD typical ones is not worth making.
+cdef double HOT = 3, CALM = 0.1, COLD = 0.3
+# A visit to a column costs as much as so many of its entries.
+cdef Py_ssize_t VISIT = 20
 # A step that keeps its sign goes this many times as far as to the minimum.
 cdef double RELAXATION = 1.3
 
@@ -90,7 +92,7 @@ cdef class ColumnDescent:
     cdef Py_ssize_t[::1] order, hot
     cdef Py_ssize_t live, work
     cdef unsigned long long seed
-    cdef double keep, reach
+    cdef double keep, reach, typical
 
     def __init__(self, Matrix transposed, const Py_ssize_t[::1] chosen,
                  const double[::1] curvature, double[::1] slopes, double[::1] x,
@@ -126,8 +128,8 @@ cdef class ColumnDescent:
 
     def descend(self, double target, int sweeps, double spare=0):
         """A zero is swept for as long as it is within ``spare`` of a violation."""
-        cdef Py_ssize_t kept, m, j, before, count
-        cdef double worst = 0, squares, moved, limit
+        cdef Py_ssize_t kept, m, j, before
+        cdef double worst = 0, squares, moved
         self.work = 0
         with nogil:
             for _ in range(sweeps):
@@ -137,7 +139,7 @@ cdef class ColumnDescent:
                     j = self.order[m]
                     if m + 1 < self.live:
                         prefetch_row(&self.transposed.X, self.chosen[self.order[m + 1]])
-                    moved = self._step(j, target / 4)
+                    moved = self._step(j, max(target / 4, COLD * self.typical))
                     if moved < -self.keep:
                         continue  # Firmly zero: it waits for the next model.
                     moved = max(moved, 0.0)
@@ -148,18 +150,28 @@ cdef class ColumnDescent:
                 self.live, self.keep = kept, max(worst / 4, spare)
                 if worst <= target:
                     break
-                limit, count = HOT * sqrt(squares / kept), 0
-                for m in range(kept):
-                    self.hot[count] = self.order[m]
-                    count += self.heat[self.order[m]] > limit
-                before = 2 * self.work - before
-                while count > 1 and self.work < before:
-                    squares = 0
-                    for m in range(count):
-                        squares += max(self._step(self.hot[m], 0.0), 0.0) ** 2
-                    if not squares > CALM * count * limit * limit:
-                        break
+                self.typical = sqrt(squares / kept)
+                self._pursue(self.work - before)
         return worst, self.work
+
+    cdef void _pursue(self, Py_ssize_t budget) noexcept nogil:
+        """Sweep the hot coordinates. A short column is cheap to visit, so it takes less heat."""
+        cdef Py_ssize_t m, j, count = 0, end = self.work + budget
+        cdef double limit = HOT * self.typical, mean = 0, squares
+        for m in range(self.live):
+            mean += self._cost(self.order[m]) / self.live
+        for m in range(self.live):
+            self.hot[count] = j = self.order[m]
+            count += self.heat[j] > limit * sqrt(sqrt(self._cost(j) / mean))
+        while count > 1 and self.work < end:
+            squares = 0
+            for m in range(count):
+                squares += max(self._step(self.hot[m], 0.0), 0.0) ** 2
+            if not squares > CALM * count * limit * limit:
+                break
+
+    cdef inline double _cost(self, Py_ssize_t j) noexcept nogil:
+        return row_of(&self.transposed.X, self.chosen[j]).size + VISIT
 
     cdef inline double _step(self, Py_ssize_t j, double least) noexcept nogil:
         """Return the violation of coordinate j, which is negative for a zero with room to spare.
@@ -175,7 +187,7 @@ cdef class ColumnDescent:
             self._measure(j)
         gradient = (row_dot(&self.transposed.X, self.chosen[j], slopes, 1)
                     + self.shift * self.totals[j] + self.ridge[j] * x + self.linear[j])
-        self.work += row.size + 20
+        self.work += row.size + VISIT
         if self.coupled:
             gradient -= _weighted_dot(row, curvature, &self.means[0])
             self.work += row.size
