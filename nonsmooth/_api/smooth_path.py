@@ -19,13 +19,11 @@ from .._core.result import History, Phase, Status
 from .._core.run import OutOfBudget
 from .._kernels.working import whole_slope
 from .._solvers.composite.linear.following import MOST_STEPS
+from .._solvers.composite.linear.quadratics import COARSE
 from .._solvers.composite.linear.working_set import WorkingSet, penalty_table, suits
 from ..objectives._term import Term
 from ..protocols import Vector
 from .first_weight import Family
-
-# The strong rule looks no further ahead than to slopes of this share of their weights.
-_FURTHEST = 0.8
 
 
 class SmoothPath:
@@ -75,7 +73,7 @@ class SmoothPath:
             np.multiply(varied, weight, out=penalties[row])
             if fixed is not None:
                 penalties[row] += fixed
-        foreseen = max(2 - self._weight / weight, _FURTHEST) if self._weight < math.inf else 1.0
+        foreseen = max(2 - self._weight / weight, COARSE) if self._weight < math.inf else 1.0
         self._weight, self._evaluations, self._started = weight, 1, time.perf_counter()
         rows, best = [], -math.inf
         try:

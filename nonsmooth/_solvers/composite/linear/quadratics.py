@@ -49,8 +49,10 @@ _TRIFLE = 30_000
 _CACHED = 1000
 # A Gram matrix that must grow on a path takes what the strong rule foresees for so many points.
 _POINTS_AHEAD = 2
-# There it serves at least so many points.
+# There it serves at least so many points, unless they are so far apart that the curvature changes.
 _PATH_USES = 4
+# The strong rule looks no further ahead than to slopes of this share of their weights.
+COARSE = 0.8
 
 
 class Request(NamedTuple):
@@ -96,8 +98,10 @@ class Quadratics:
         if rows.n * chosen.size * (chosen.size / BLAS_SPEEDUP + 1) < _TRIFLE:
             self.members = self.members[:0]
             return self._on_gram(request, chosen[::-1].copy(), request.needed, pause)
-        members, self._uses = self._with(chosen), _PATH_USES if request.foreseen < 1 else self._uses
-        if members.size > self.members.size and request.foreseen < 1:
+        members = self._with(chosen)
+        if request.foreseen < 1:
+            self._uses = _PATH_USES if request.foreseen > COARSE or self._fit.quadratic else 1
+        if members.size > self.members.size and request.foreseen < 1 < self._uses:
             least = request.foreseen**_POINTS_AHEAD
             ahead = pressing(self._fit.g, self._fit.x, request.penalties, least)[0]
             members = self._with(ahead) if ahead.size < 2 * members.size else members
