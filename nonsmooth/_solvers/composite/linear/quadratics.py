@@ -26,6 +26,8 @@ from .fit import Fit
 # A model that is not the last is minimized until its worst violation is this share of the present
 # one: by sweeps over columns, and on a Gram matrix, where more digits cost less.
 _FORCING, _DENSE_FORCING = 0.2, 1e-2
+# The last one goes on to what the proof needs, if that is within this share of its own target.
+_LAST_FORCING = 1e-2
 # Sweeps between looks at the clock, and the most for one model.
 _SWEEPS, _MOST_SWEEPS = 5, 500
 # Zeros whose slopes are within this share of their weights stay in the sweeps.
@@ -200,7 +202,8 @@ class Quadratics:
         )
         if not fit.quadratic:  # No more digits than a Newton step can be right to.
             target = request.worst * min(_FORCING, request.worst)
-            target = target if target > request.needed / _FORCING else request.needed
+            near = (_LAST_FORCING if request.last else _FORCING) * target <= request.needed
+            target = request.needed if near else target
         if fit.centred:
             shift = -slopes.sum() / curvature.sum()
             slopes += shift * curvature

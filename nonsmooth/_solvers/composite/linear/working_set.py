@@ -30,8 +30,9 @@ from .quadratics import Quadratics, Request
 # A model takes in at least so many zeros, or this share of those that want to move. A working set
 # has room for this multiple of them.
 _FEWEST_NEW, _ADMITTED, _AHEAD = 100, 0.3, 2
-# Columns that hold more than this share of the entries are not worth a copy.
-_WORTH_COPYING = 0.7
+# Columns that hold more than this share of the entries are not worth a copy. The second share
+# holds where each copy would be transposed too, while all columns are so only once.
+_WORTH_COPYING, _WORTH_TRANSPOSING = 0.7, 0.35
 # The support has settled when the zeros that want to move are at most this share of it.
 _SETTLED = 0.05
 # The last model also takes the zeros that are as near to moving as the worst violation, up to this.
@@ -39,7 +40,7 @@ _NEAR = 0.2
 # A working set that leaves violations out is solved until its own are this share of those.
 _INCOMPLETE = 1.0
 # Steps aim at this share of the tolerance, and at no violation below rounding.
-_MARGIN, _FINEST = 0.5, 1e-13
+_MARGIN, _FINEST = 0.8, 1e-13
 # On data of up to so many entries a step costs next to nothing. There they aim at a far smaller
 # share, as a closed gap leaves x with half its digits.
 SMALL, _SMALL_MARGIN = 100_000, 1e-4
@@ -145,7 +146,8 @@ class WorkingSet:
             wanted, left_out = wanted[order[-size:]], max(shares[order[-size - 1]] - 1, 0.0)
         chosen = rows.columns[self._quadratics.members]
         chosen = fit.all.completed(np.concatenate([wanted, chosen]))
-        copied = 0 < fit.all.work_of(chosen) < _WORTH_COPYING * fit.all.work
+        worth = _WORTH_TRANSPOSING if rows.sparse and rows.is_transposed else _WORTH_COPYING
+        copied = 0 < fit.all.work_of(chosen) < worth * fit.all.work
         fit.restrict(fit.all.take(chosen) if copied else fit.all)
         self._quadratics.moved_from(rows)
         return left_out if copied else 0.0
