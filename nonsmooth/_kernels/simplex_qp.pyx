@@ -34,7 +34,7 @@ cdef int MANY = 100
 
 cdef enum:
     OUTSIDE, INSIDE, BARRED
-    SHORTLIST = 24  # With many in the support, so many cuts are priced again before all are.
+    SHORTLIST = 48  # With many in the support, so many cuts are priced again before all are.
 
 
 cdef struct Shortlist:
@@ -75,11 +75,15 @@ cdef class Factor:
     cdef Py_ssize_t size, admitted
     cdef double shift
     cdef bint careful
+    # Forward solves of the ones and of the excess. They follow the factor until the next prices.
+    cdef double[::1] ones, solved
+    cdef bint is_solved
     cdef readonly Py_ssize_t capacity
 
     def __init__(self, Py_ssize_t capacity):
         self.R = np.empty((capacity, capacity))
-        self.work = np.empty((4, capacity))
+        self.work = np.empty((2, capacity))
+        self.ones, self.solved = np.zeros((2, capacity))
         self.norms = np.empty(capacity)
         self.support = np.empty(capacity, dtype=np.intp)
         self.state = np.empty(capacity, dtype=np.uint8)
@@ -94,6 +98,18 @@ cdef class Factor:
         for i in range(self.size):
             y[i] /= self.R[i, i]
             axpy_double(-y[i], &self.R[i, i] + 1, y + i + 1, self.size - i - 1)
+
+    cdef void solve_forward(self, const double* excess) noexcept nogil:
+        cdef Py_ssize_t i, m = self.size
+        cdef double* y = &self.solved[0]
+        cdef double* ones = &self.ones[0]
+        for i in range(m):
+            y[i], ones[i] = -excess[self.support[i]], 1
+        for i in range(m):  # One pass over the factor serves both.
+            y[i], ones[i] = y[i] / self.R[i, i], ones[i] / self.R[i, i]
+            axpy_double(-y[i], &self.R[i, i] + 1, y + i + 1, m - i - 1)
+            axpy_double(-ones[i], &self.R[i, i] + 1, ones + i + 1, m - i - 1)
+        self.is_solved = True
 
     cdef void backward(self, double* y) noexcept nogil:
         cdef Py_ssize_t i
@@ -131,7 +147,8 @@ cdef class Factor:
         self.R[m, m] = self.pivot(j, &self.work[0, 0])
         for i in range(m):
             self.R[i, m] = self.work[0, i]
-        self.support[m], self.state[j] = j, INSIDE
+        self.ones[m] = (1 - dot_double(&self.work[0, 0], &self.ones[0], m)) / self.R[m, m]
+        self.support[m], self.state[j], self.is_solved = j, INSIDE, False
         self.size += 1
 
     cdef void remove(self, Py_ssize_t position) noexcept nogil:
@@ -149,6 +166,8 @@ cdef class Factor:
             radius = hypot(upper[i], lower[i])
             cosine, sine = upper[i] / radius, lower[i] / radius
             rotate(upper + i, lower + i, cosine, sine, m - i)
+            rotate(&self.ones[i], &self.ones[i + 1], cosine, sine, 1)
+            rotate(&self.solved[i], &self.solved[i + 1], cosine, sine, 1)
             self.rotated(i, cosine, sine)
         self.size = m
 
@@ -203,14 +222,13 @@ cdef class Factor:
         """Take the Newton step on the support, or the part of it until a cut leaves."""
         cdef Py_ssize_t i, j, leaving = -1, m = self.size
         cdef double* d = &self.work[0, 0]
-        cdef double* ones = &self.work[1, 0]
+        cdef double* ones = &self.ones[0]
+        cdef double* solved = &self.solved[0]
         cdef double length = 1, total = 0
-        for i in range(m):
-            d[i], ones[i] = -excess[self.support[i]], 1
-        self.forward(d)
-        self.forward(ones)
-        axpy_double(-dot_double(d, ones, m) / dot_double(ones, ones, m), ones, d, m)
-        memmove(&self.work[3, 0], d, m * sizeof(double))
+        if not self.is_solved:
+            self.solve_forward(excess)
+        axpy_double(-dot_double(solved, ones, m) / dot_double(ones, ones, m), ones, solved, m)
+        memmove(d, solved, m * sizeof(double))
         self.backward(d)
         for i in range(m):
             if not isfinite(d[i]):
@@ -222,7 +240,9 @@ cdef class Factor:
                 total += max(alpha[self.support[i]] + length * d[i], 0.0)
         if not 0 < total < INFINITY:
             return False
-        self.moved(&self.work[3, 0], length)
+        self.moved(solved, length)
+        for i in range(m):
+            solved[i] *= 1 - length
         for i in range(m - 1, -1, -1):
             j = self.support[i]
             excess[j] *= 1 - length  # Up to a constant, which does not matter on the simplex.
@@ -237,7 +257,7 @@ cdef class Factor:
 
     cdef Py_ssize_t solve(self, const double[::1] c, double[::1] alpha) noexcept nogil:
         cdef Py_ssize_t i, j, entering, before, steps, k = alpha.shape[0]
-        cdef double* excess = &self.work[2, 0]
+        cdef double* excess = &self.work[1, 0]
         cdef double* norms = &self.norms[0]
         cdef double level, width, reach, height, noise, score, best
         cdef int corrections = 0
@@ -254,7 +274,7 @@ cdef class Factor:
                 width += alpha[j] * norms[j]
                 height += alpha[j] * fabs(c[j])
             reach = self.price(alpha, excess, width)
-            level = dot_double(&alpha[0], excess, k)
+            level, self.is_solved = dot_double(&alpha[0], excess, k), False
             entering, best, settled, listed.size = -1, 0, True, 0
             for j in range(k):
                 excess[j] -= level
@@ -293,7 +313,7 @@ cdef class Factor:
                     double width) noexcept nogil:
         """Let in more of the listed cuts, while they price well. The support's problem is solved."""
         cdef Py_ssize_t i, j, entering, before, k = alpha.shape[0]
-        cdef double* excess = &self.work[2, 0]
+        cdef double* excess = &self.work[1, 0]
         cdef double level, best, score
         for _ in range(listed.size):
             j = self.support[0]
@@ -308,10 +328,12 @@ cdef class Factor:
                         entering, best = j, score
             if entering < 0 or self.careful:
                 return
-            for i in range(self.size):
-                excess[self.support[i]] = 0
             self.fit_shift(self.norms[entering] ** 2)
+            for i in range(self.size):
+                excess[self.support[i]] = self.solved[i] = 0
             self.append(entering)
+            i = self.size - 1
+            self.solved[i], self.is_solved = -excess[entering] / self.R[i, i], True
             before, self.admitted = 0, self.admitted + 1
             while self.size != before:
                 before = self.size
