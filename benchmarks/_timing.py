@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
-# A call is repeated so often, or until so many seconds have passed. A child's first runs pay for the
-# fork: its pages are copied, and BLAS starts its threads again.
+# A call is repeated so often, or until so many seconds have passed. A child's first runs pay for
+# the fork: its pages are copied, and BLAS starts its threads again.
 _REPEATS = 25
 _REPEAT_SECONDS = 0.6
 # Time for a child to start and to send its answer, which is not the solver's.

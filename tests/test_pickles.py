@@ -9,14 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.linalg import aslinearoperator
 
 import nonsmooth
 from nonsmooth import History, Phase, Status, minimize, objectives
 from nonsmooth.objectives import L1, L2, Pinball, as_term
-from tests.fixtures.write_pickles import terms
+from tests.fixtures.write_pickles import later_terms, terms
 
 FIXTURES = sorted(Path(__file__).parent.glob("fixtures/objectives-*.pickle"))
 fixtures = pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
@@ -57,41 +55,25 @@ def test_an_old_result_and_its_objective_still_agree(path):
     assert found["method"] == stored(found["method"]) == nonsmooth.scipy_method("sublbfgs")
 
 
+@pytest.mark.parametrize("path", FIXTURES[1:], ids=lambda path: path.stem)
+def test_old_paths_and_constraints_come_back_whole(path):
+    found = pickle.loads(path.read_bytes())
+    lasso, weights, x = found["path"]
+    assert type(lasso) is nonsmooth.Path and all(result.certified for result in lasso)
+    assert_array_equal(lasso.weights, weights)
+    assert_array_equal(lasso.x, x)
+    objective, limit, result, multiplier, maxcv = found["constrained"]
+    assert result.multipliers[0] == multiplier > 0
+    assert_array_equal(result.history.maxcv, maxcv)
+    assert minimize(objective, constraints=limit).fun == pytest.approx(result.fun, rel=2e-6)
+
+
 @fixtures
 def test_old_pickles_open_before_the_package_is_imported(path):
     program = f"import pickle; pickle.load(open({str(path)!r}, 'rb'))"
     subprocess.run(
         [sys.executable, "-c", program], cwd=Path(nonsmooth.__file__).parents[1], check=True
     )
-
-
-def later_terms():
-    """Return the terms that release 0.1.0 did not have."""
-    o, X, y = objectives, np.cos(np.arange(12.0)).reshape(4, 3), np.array([0, 2, 1, 2])
-    extras = {"sample_weight": [1, 2, 0, 1], "fit_intercept": True}
-    return [
-        o.Huber(X, y, delta=0.5, **extras),
-        o.SquaredHinge(X, y > 0, **extras),
-        o.Multinomial(X, y, classes=[2, 1, 0, 3], **extras),
-        o.Poisson(X, y, **extras),
-        o.GroupL2(2),
-        o.GroupL2([1, 2, 3], [[2, 0], [], [1]]),
-        o.GroupL2(1, np.array([[0, 1], [1, 2]])),
-        o.LInf(2),
-        o.SumLargest(1.5),
-        o.TotalVariation(2, 5, order=2),
-        o.TotalVariation(2, (2, 3), isotropic=True),
-        o.NuclearNorm(2, (2, 3)),
-        o.MaxEigenvalue(2),
-        o.Linear(y),
-        o.Quadratic(X.T @ X, X[0]),
-        o.Quadratic(sp.csc_matrix(X.T @ X)),
-        *(
-            o.compose(o.LInf(1) + L2(1), form(X), y)
-            for form in (np.asarray, sp.coo_array, aslinearoperator)
-        ),
-        o.Huber(X, y, **extras) + o.LInf(1) + 2 * o.GroupL2(1),
-    ]
 
 
 def test_every_public_term_is_covered():

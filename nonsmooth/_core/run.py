@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._kernels.vectors import dot
+from .._kernels.vectors import weighted_sizes
 from ..protocols import Objective, Ray, Split, Splittable, SubdifferentialOracle, Vector
 from .options import Options
 from .regularizer import Regularizer
@@ -85,7 +85,7 @@ class SubgradientLog:
         if tolerance and near and not tolerance.changeable:
             wanted = g.size <= LONG or abs(point.value) <= tolerance.tol * tolerance.span(0.0)
             if wanted:
-                self._measure(tolerance, point.x, np.abs(g))
+                self._measure(tolerance, point.x, g)
         return g
 
     def note_value(self, point: Point, lowest: float) -> None:
@@ -94,10 +94,10 @@ class SubgradientLog:
         if tolerance and not (lowest or tolerance.terms) and np.abs(point.x).max() <= 1:
             self._least = tolerance.terms = tolerance.sweep = max(point.value, 0.0)
 
-    def _measure(self, tolerance: Tolerance, x: Vector, slopes: Vector) -> None:
-        sweep = dot(slopes, np.abs(x - self._start))
+    def _measure(self, tolerance: Tolerance, x: Vector, g: Vector) -> None:
+        size, sweep = weighted_sizes(g, x, self._start)
         # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
-        terms = max(dot(slopes, np.abs(x)) + ROUNDING * sweep, self._least)
+        terms = max(size + ROUNDING * sweep, self._least)
         if 0 < terms < math.inf:  # One subgradient may show only some of the terms.
             tolerance.terms = max(terms, min(tolerance.terms / 2, 100 * terms))
             tolerance.sweep = max(sweep, terms, min(tolerance.sweep / 2, 100 * sweep))

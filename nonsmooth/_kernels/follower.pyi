@@ -1,18 +1,26 @@
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
-from .._composite.blocks import Trial
 from ..protocols import Vector
 from .matrix import Matrix
 
-class Follower:
+_Trial = TypeVar("_Trial")
+
+class Follower(Generic[_Trial]):
     def __init__(
         self,
         transposed: Matrix,
         weight: Vector,
         centred: bool,
-        at: Callable[[Vector], Trial],
+        at: Callable[[Vector], _Trial],
         room: int,
     ) -> None: ...
     def solve(
-        self, x: Vector, gradient: Vector, trial: Trial, penalties: Vector, target: float, most: int
-    ) -> tuple[tuple[Vector, Vector, Trial] | None, int, bool]: ...
+        self,
+        x: Vector,
+        gradient: Vector,
+        trial: _Trial,
+        penalties: Vector,
+        target: float,
+        most: int,
+    ) -> tuple[tuple[Vector, Vector, _Trial] | None, int, bool]: ...

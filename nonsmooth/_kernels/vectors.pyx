@@ -46,6 +46,17 @@ cdef double _pairwise(const double* values, Py_ssize_t n, double* size) noexcept
     return even + odd
 
 
+def weighted_sizes(const double[::1] g, const double[::1] x, const double[::1] start):
+    """Return ``abs(g) @ abs(x)`` and ``abs(g) @ abs(x - start)``."""
+    if not g.shape[0] == x.shape[0] == start.shape[0]:
+        raise ValueError("the vectors differ in length")
+    cdef double size = 0, way = 0
+    cdef Py_ssize_t j
+    for j in range(g.shape[0]):
+        size, way = size + fabs(g[j] * x[j]), way + fabs(g[j] * (x[j] - start[j]))
+    return size, way
+
+
 def move(const double[::1] x, const double[::1] p, double step):
     """Return ``x + step * p``, with exact zeros where the two cancel up to rounding."""
     if x.shape[0] != p.shape[0]:

@@ -51,6 +51,7 @@ class Function(Term):
 
     smooth = None
     exact_argsup = False
+    _is_users = True  # All the work of an evaluation is in the user's code.
 
     def __init__(
         self,

@@ -15,6 +15,7 @@ from nonsmooth._core.blas import BlasLimit, blas_limit
 from nonsmooth._core.threads import call_user, parallel_map, thread_count, use_threads
 from nonsmooth._kernels.cholesky import factor_in_place
 from nonsmooth._solvers.composite import newton_system
+from nonsmooth._solvers.quasi_newton import metric
 from nonsmooth.objectives import L2, BinaryHinge
 
 
@@ -57,6 +58,17 @@ class TestBlas:
         with use_threads(count):
             assert call_user(counts) == {count}
             assert counts() == {1}
+
+    def test_a_function_has_its_threads_in_a_line_search_and_the_metric_has_one(self, monkeypatch):
+        outside, inside, dsymv = set(), set(), metric.dsymv
+        monkeypatch.setattr(metric, "dsymv", lambda *args: inside.update(counts()) or dsymv(*args))
+
+        def fun(x):
+            outside.update(counts())
+            return np.abs(x - 1).sum(), np.sign(x - 1)
+
+        assert minimize(fun, [3.0, -4.0], jac=True, options={"threads": 2}).success
+        assert outside == {2} and inside == {1}
 
     def test_a_nested_run_leaves_the_outer_limit(self):
         with use_threads(2):

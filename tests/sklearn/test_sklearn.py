@@ -18,7 +18,7 @@ from benchmarks._rivals import l1_logistic_regression
 from nonsmooth.sklearn import HingeClassifier, QuantileRegressor, SparseLogisticRegression, _base
 
 KINDS = [HingeClassifier, SparseLogisticRegression, QuantileRegressor]
-STORED = Path(__file__).parents[1] / "fixtures" / "estimators-0.1.0.pickle"
+STORED = sorted(Path(__file__).parents[1].glob("fixtures/estimators-*.pickle"))
 
 
 @pytest.fixture(scope="module")
@@ -227,9 +227,9 @@ def test_threads_reach_the_run(calls):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_pickles_of_the_first_release_still_open():
-    """Never write this file again: add one for each release that changes what is stored."""
-    for model, X, y, predictions in pickle.loads(STORED.read_bytes()):
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+def test_pickles_of_every_release_still_open(path):
+    for model, X, y, predictions in pickle.loads(path.read_bytes()):
         np.testing.assert_allclose(model.predict(X), predictions)
         np.testing.assert_allclose(model.fit(X, y).predict(X), predictions, atol=1e-2)
 

@@ -168,6 +168,8 @@ def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
     if not (run.feasible and run.fun < limit):
         return None
     reason = "there is a feasible direction in which the value falls for ever"
+    if any(isinstance(part.atom, UsersProx) for part in form.parts):  # Its slope was estimated.
+        reason = "the value falls in a feasible direction as far as it was tried, which is no proof"
     return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a limit.")
 
 

@@ -179,8 +179,8 @@ class InteriorPoint:
         self.x = self.x + primal * direction.step.dx
         self.images = self._form.images(self.x)
         self.residual *= 1 - min(primal, dual)
-        self.length = min(primal, dual)
-        reached = self.products * (1 - self.length) + direction.products * self.length
+        length = min(primal, dual)
+        reached = self.products * (1 - length) + direction.products * length
         smallness = reached / self._scales.value if self.count else self._smallness / 10
         self._smallness = max(smallness, 1e-30)
 

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
+from itertools import pairwise
 
 import numpy as np
-from scipy.linalg.blas import dsyr2k
 
+from ..._core.threads import parallel_map
+from ..._kernels.symmetric import add_symmetrized
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .metric import DenseBFGS
 
 _BATCH = 24
+# The matrix is rewritten in strips of equal area, about one for so many rows.
+_STRIP = 250
+# A maximum of simple pieces has sparse subgradients. Reading a row of the matrix is slow, so that
+# pays only if one in so many entries is not 0.
+_SPARSE = 50
 
 
 class DeferredBFGS(DenseBFGS):
@@ -20,6 +28,8 @@ class DeferredBFGS(DenseBFGS):
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
         self._left, self._right = np.empty((2, _BATCH, dim))
+        count = max(dim // _STRIP, 1)
+        self._strips = [*pairwise(round(dim * math.sqrt(k / count)) for k in range(count + 1))]
         self._pending = 0
         # The last two vectors that met the stored matrix, with their products.
         self._seen: deque[tuple[Vector, Vector]] = deque(maxlen=2)
@@ -33,6 +43,10 @@ class DeferredBFGS(DenseBFGS):
         # The new subgradient is the old one plus y, which saves one of two passes a step.
         if len(self._seen) == 2 and np.array_equal(g - self._seen[0][0], self._seen[1][0]):
             product = self._seen[0][1] + self._seen[1][1]
+        elif (used := np.flatnonzero(g != 0)).size * _SPARSE < g.size:
+            B, entries = self._B, g[used]  # Below its diagonal are zeros.
+            product = B[:, used] @ entries + entries @ B[used]
+            product[used] -= B[used, used] * entries
         else:
             product = super().apply(g)
         self._seen.append((g, product))
@@ -44,7 +58,8 @@ class DeferredBFGS(DenseBFGS):
         self._right[self._pending] = (1 + rho * dot(y, By)) / 2 * s - By
         self._pending += 1
         if self._pending == _BATCH:
-            self._B = dsyr2k(1.0, self._left.T, self._right.T, 1.0, self._B, overwrite_c=True)
+            arrays = self._B.T, self._left, self._right
+            parallel_map(lambda strip: add_symmetrized(*arrays, *strip), self._strips)
             self._seen.clear()
             self._pending = 0
 

@@ -164,7 +164,8 @@ class Collection:
     def _drop_unused(self) -> None:
         """The last rows in use move into the gaps."""
         self._factor.clear()
-        used = np.flatnonzero(self._alpha)
+        if (used := np.flatnonzero(self._alpha)).size == self._alpha.size:
+            return
         k, order = used.size, np.arange(used.size)
         gaps, late = np.flatnonzero(self._alpha[:k] == 0), used[used >= k]
         order[gaps], self._G[gaps] = late, self._G[late]

@@ -49,10 +49,10 @@ class Ridge(Identity):
     """The inverse Hessian of an L2 term."""
 
     def __init__(self, l2: Vector) -> None:
-        self._l2 = l2
+        self._inverse = 1 / l2
 
     def apply(self, g: Vector) -> Vector:
-        return g / self._l2
+        return g * self._inverse
 
 
 class DenseBFGS:

@@ -11,6 +11,7 @@ from numbers import Real
 from typing import cast
 
 from ..._core.run import Point, Run
+from ..._core.threads import call_user
 from ..._kernels.vectors import dot
 from ...protocols import Piecewise, Vector
 from ..bundle.cuts import CUT_SLACK, Cut
@@ -53,6 +54,7 @@ class Stepper:
         self._run, self._cuts, self._learns = run, cuts, learns
         self._search = choose_search(run, point)
         self.exact = self._search is exact_search
+        self._users = getattr(run.split.risk, "_is_users", False)
         self.kinks = self._gains = self._last = 0.0
         self._relaxed_at = math.inf
         self.line: SearchLine
@@ -84,7 +86,9 @@ class Stepper:
     def _wolfe_step(self, point: Point) -> float:
         line = self.line
         unit = 1.0 if self._last else line.initial_step
-        step = wolfe_search(line, _SPENT * self._gains, _SHORT * unit * self._learns)
+        arguments = line, _SPENT * self._gains, _SHORT * unit * self._learns
+        # Where all of a search's work is the user's, BLAS is handed back once for all its trials.
+        step = call_user(wolfe_search, *arguments) if self._users else wolfe_search(*arguments)
         self.kinks = max(self.kinks + (step != unit) - _SMOOTH_REFUSALS, 0.0)
         if step in (0, math.inf):
             return step

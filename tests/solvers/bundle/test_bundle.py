@@ -105,12 +105,15 @@ def test_finds_a_function_unbounded():
     assert result.status == Status.UNBOUNDED and "no proof" in result.message
 
 
-def test_deferred_updates_give_the_same_metric():
+@pytest.mark.parametrize("sparse", [False, True])
+def test_deferred_updates_give_the_same_metric(sparse, monkeypatch):
+    monkeypatch.setattr("nonsmooth._solvers.quasi_newton.deferred._STRIP", 3)
+    monkeypatch.setattr("nonsmooth._solvers.quasi_newton.deferred._SPARSE", 1)
     rng = np.random.default_rng(0)
     plain, deferred, g = DenseBFGS(9), DeferredBFGS(9), rng.normal(size=9)
     for _ in range(60):
         assert deferred.apply(g) == pytest.approx(plain.apply(g), abs=1e-10)
-        new = rng.normal(size=9)
+        new = rng.normal(size=9) * (not sparse or rng.permutation(9) < 3)
         s, y, g = (new - g) * rng.uniform(1, 2, 9), new - g, new
         plain.update(s, y)
         deferred.update(s, y)

@@ -1,0 +1,3 @@
+from ..protocols import Vector
+
+def add_symmetrized(lower: Vector, left: Vector, right: Vector, start: int, stop: int) -> None: ...
