@@ -22,6 +22,7 @@ import numpy as np
 
 from nonsmooth import minimize
 from nonsmooth._core.threads import thread_count
+from nonsmooth._solvers.composite.linear.fit import Fit
 from nonsmooth._solvers.composite.linear.problem import LinearProblem
 from nonsmooth.objectives import L1, L2, BinaryHinge, Logistic, Pinball
 from nonsmooth.testing import classic_problems
@@ -45,7 +46,7 @@ def _median_times(_: object = None) -> dict[str, float]:
         "plain function": lambda: minimize(plain.fun, plain.x0, jac=True, options={"maxiter": 200}),
     }
     return {
-        name: float(np.median([best_of(solve, 0)[0] for _ in range(3)]))
+        name: float(np.median([best_of(solve, 0)[0] for _ in range(9)]))
         for name, solve in solves.items()
     }
 
@@ -82,7 +83,7 @@ def _spinning(count: int) -> Iterator[None]:
 
 
 def busy(args: Namespace) -> list[Row]:
-    """Medians of three solves on 20,000 by 100, and on a function of 300 variables, while each
+    """Medians of nine solves on 20,000 by 100, and on a function of 300 variables, while each
     core has a spinning process or a worker of a pool. The default, with no variable set, is over
     one thread for BLAS and for us. The target is at most 2."""
     rows, cores = [], thread_count()
@@ -113,11 +114,23 @@ def _proof_share(problem: Problem, args: Namespace) -> float:
 
         return call
 
+    looks: list[float] = []
+    plain_look = Fit.look
+
+    def look(fit: Fit) -> Any:
+        start, fresh = args.clock(), fit._seen is None
+        gradient = plain_look(fit)
+        looks.extend([args.clock() - start] * fresh)
+        return gradient
+
     proofs = {name: timed(getattr(LinearProblem, name)) for name in ("prove", "prove_on_support")}
-    with patch.multiple(LinearProblem, **proofs):
+    with (
+        patch.multiple(LinearProblem, **proofs),
+        patch.multiple(Fit, bound=timed(Fit.bound), look=look),
+    ):
         start = args.clock()
         _solve(problem, args)
-        return sum(spent) / (args.clock() - start)
+        return (sum(spent) + sum(looks[1:])) / (args.clock() - start)
 
 
 def _seconds(problem: Problem, args: Namespace, method: str) -> tuple[float, bool]:
@@ -144,12 +157,12 @@ def named(args: Namespace) -> list[Row]:
 
 
 def proof(args: Namespace) -> list[Row]:
-    """The share of `auto`'s time that goes into making duals feasible and summing their bound,
-    on the losses with kinks. The target is at most 0.2."""
+    """The share of `auto`'s time that goes into making duals feasible and summing their bound.
+    On a working set that counts every look at all columns but the first, though they also choose
+    the set. The target is at most 0.2."""
     return [
         {"problem": name, "share": best_of(lambda p=problem: _proof_share(p, args), 0.5)[1]}
         for name, problem in ((name, load(name)) for name in select(args.names))
-        if problem.loss != "logistic"
     ]
 
 
