@@ -18,7 +18,6 @@ from .._core.options import Options
 from .._core.result import History, Phase, Status
 from .._core.run import OutOfBudget
 from .._kernels.working import whole_slope
-from .._solvers.composite.linear.following import MOST_STEPS
 from .._solvers.composite.linear.quadratics import COARSE
 from .._solvers.composite.linear.working_set import WorkingSet, penalty_table, suits
 from ..objectives._term import Term
@@ -59,7 +58,7 @@ class SmoothPath:
 
     def move_to(self, x: Vector) -> None:
         form, z, options = self._restatement.form, self._restatement.inner(x), self._options
-        follows = options.maxfev > MOST_STEPS
+        follows = options.maxfev == math.inf  # Compiled steps are counted only afterwards.
         self._solver = WorkingSet(form, z, self._free, options.seed, follows=follows)
 
     @property

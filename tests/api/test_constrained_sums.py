@@ -26,6 +26,7 @@ from nonsmooth.objectives import (
     SumLargest,
     TotalVariation,
     compose,
+    from_prox,
 )
 
 METHODS = ["auto", "sublbfgs", "ipm", "alm"]
@@ -201,3 +202,12 @@ def test_callers_arrays_are_left_alone():
     result = minimize(distance([0, 0]), constraints=LinearConstraint(A, lower))
     assert_proven(result, 0.05, [0.3, 0.1])
     assert A.indices.tolist() == [1, 0, 0] and lower.tolist() == [1.0]
+
+
+def test_only_a_known_slope_at_infinity_proves_a_sum_unbounded():
+    def shrink(z, step):
+        return np.sign(z) * np.maximum(np.abs(z) - step, 0)
+
+    for norm, proven in ((L1(1), True), (from_prox(lambda z: np.abs(z).sum(), shrink), False)):
+        result = minimize(norm + Linear([2, 0]))
+        assert result.status == Status.UNBOUNDED and ("no proof" not in result.message) == proven

@@ -13,7 +13,8 @@ from ....protocols import Vector
 from .fit import Fit
 from .quadratics import CALLS
 
-MOST_STEPS = 8
+# Newton's method needs fewer steps than this from a point that is near.
+_MOST_STEPS = 8
 # The share of a model that the coordinates in use may fill.
 _FILLED = 0.8
 
@@ -42,7 +43,7 @@ class Following:
             columns = fit.rows.transposed(np.arange(fit.x.size, dtype=np.intp))[0]
             self._follower = Follower(columns, fit.loss.weight, fit.centred, fit.at, room)
         start = fit.x, fit.g, fit.trial
-        found, trials, solved = self._follower.solve(*start, penalties, target, MOST_STEPS)
+        found, trials, solved = self._follower.solve(*start, penalties, target, _MOST_STEPS)
         if found:
             fit.move(*found)
         return trials, solved

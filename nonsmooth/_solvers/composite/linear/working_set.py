@@ -115,9 +115,8 @@ class WorkingSet:
             if not (foreseen < 1 and rows is not fit.all and self._following.pays()):
                 enough = _INCOMPLETE * self._choose(g, x, penalties, foreseen)
             own = own if fit.rows is rows else penalties.take(fit.rows.columns, axis=1)
-            if not (
-                (first or fit.rows is not rows) and self._follow(own, value, aim(value), spend)
-            ):
+            renewed = first or fit.rows is not rows
+            if not (renewed and self._follow(own, value, aim(value), spend)):
                 yield from self._steps(own, aim, enough, foreseen, spend)
             first, foreseen = False, 1.0
 
