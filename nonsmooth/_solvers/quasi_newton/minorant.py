@@ -6,7 +6,6 @@ It is BMRM (Teo, Vishwanathan, Smola and Le, 2010) with a bundle of two cuts.
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -30,11 +29,6 @@ class Minorant:
         self._a: Vector | None = None
         self._b = 0.0
 
-    @cached_property
-    def _inverse(self) -> Vector:
-        with np.errstate(over="ignore"):
-            return 1 / self._ridge.l2
-
     @property
     def proves(self) -> bool:
         """Whether this run gets bounds, so that only a closed gap is a success."""
@@ -53,13 +47,12 @@ class Minorant:
         b -= ROUNDING * (abs(point.value) + penalty + abs(linear))
         if self._a is not None:
             turn = a - self._a
-            scaled = turn * self._inverse
+            scaled = turn / self._ridge.l2
             distance, gain = dot(scaled, turn), b - self._b - dot(scaled, self._a)
             mu = 1.0 if gain >= distance else max(gain, 0.0) / (distance or 1.0)
             a *= mu  # Adding a share of the turn would lose a short cut beside a steep one.
             a += np.multiply(self._a, 1 - mu, out=turn)
             b = mu * b + (1 - mu) * self._b
-        fall = dot(a * self._inverse, a) / 2
-        if math.isfinite(bound := b - fall - ROUNDING * (abs(b) + fall)):
+        if math.isfinite(bound := self._ridge.lower_bound(b, a)):
             self._a, self._b = a, b
             self._run.prove(bound)
