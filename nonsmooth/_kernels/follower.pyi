@@ -14,6 +14,8 @@ class Follower(Generic[_Trial]):
         centred: bool,
         at: Callable[[Vector], _Trial],
         room: int,
+        damping: float,
+        flat: float,
     ) -> None: ...
     def solve(
         self,

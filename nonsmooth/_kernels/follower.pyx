@@ -22,10 +22,6 @@ from .working import inverse_weights
 # both the coordinates in use and the second number, it takes the steepest.
 cdef double NEAR = 0.97
 cdef Py_ssize_t FEWEST_NEW = 12
-# Every row keeps this share of the mean curvature.
-cdef double DAMPING = 1e-10
-# The share of a value that is rounding.
-cdef double FLAT = 1e-14
 
 
 def _go_on():
@@ -37,6 +33,8 @@ cdef class Follower:
     """The rows of ``transposed`` are the columns. If ``centred``, the last is a free intercept.
 
     ``at(z)`` returns the loss's trial at some scores. A model has at most ``room`` coordinates.
+    Every row keeps the share ``damping`` of the mean curvature, and the share ``flat`` of a value
+    is rounding.
     """
 
     cdef Matrix transposed
@@ -45,12 +43,14 @@ cdef class Follower:
     cdef double[::1] shares, roots, scaled
     cdef Py_ssize_t[::1] member
     cdef Py_ssize_t n, width, room
+    cdef double damping, flat
 
     def __init__(self, Matrix transposed, const double[::1] weight, bint centred, at,
-                 Py_ssize_t room):
+                 Py_ssize_t room, double damping, double flat):
         self.width, self.n = transposed.X.n, transposed.X.d
         require(weight.shape[0] == self.n < 2**31 and 0 < room < 2**15 and not transposed.intercept)
         self.transposed, self.weight, self.at, self.room = transposed, weight, at, room
+        self.damping, self.flat = damping, flat
         self.member = self.members = np.empty(room, dtype=np.intp)
         self.shares, self.roots = np.empty(self.width), np.empty(self.n)
         self.scaled, self.model = np.empty(room * self.n), DenseModel(centred)
@@ -74,7 +74,7 @@ cdef class Follower:
                                           target / 4, _go_on)[0]
             trial, trials = self.at(z := self._scores(now, size)), trials + 1
             new = trial.value + self._cost(now, table)
-            if not new <= value + FLAT * fabs(value):
+            if not new <= value + self.flat * fabs(value):
                 break
             found, value = (x, z, trial), new
             if self._worst(now, trial.slopes, g, table, unit) <= target:
@@ -137,7 +137,7 @@ cdef class Follower:
         for i in range(n):
             total += curvature[i]
         for i in range(n):
-            self.roots[i] = sqrt(max(curvature[i], DAMPING * (total or 1.0) * self.weight[i]))
+            self.roots[i] = sqrt(max(curvature[i], self.damping * (total or 1.0) * self.weight[i]))
         memset(&self.scaled[0], 0, size * self.n * sizeof(double))
         for a in range(size):
             column = &self.scaled[a * self.n]

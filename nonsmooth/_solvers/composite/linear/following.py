@@ -10,8 +10,9 @@ from ...._composite.contract import BLAS_SPEEDUP
 from ...._composite.restricted import Restricted
 from ...._kernels.follower import Follower
 from ....protocols import Vector
+from .backtracking import FLAT
 from .fit import Fit
-from .quadratics import CALLS
+from .quadratics import CALLS, DAMPING
 
 # Newton's method needs fewer steps than this from a point that is near.
 _MOST_STEPS = 8
@@ -41,7 +42,9 @@ class Following:
         if self._rows is not fit.rows:
             self._rows, room = fit.rows, min(self._room, fit.x.size)
             columns = fit.rows.transposed(np.arange(fit.x.size, dtype=np.intp))[0]
-            self._follower = Follower(columns, fit.loss.weight, fit.centred, fit.at, room)
+            self._follower = Follower(
+                columns, fit.loss.weight, fit.centred, fit.at, room, DAMPING, FLAT
+            )
         start = fit.x, fit.g, fit.trial
         found, trials, solved = self._follower.solve(*start, penalties, target, _MOST_STEPS)
         if found:

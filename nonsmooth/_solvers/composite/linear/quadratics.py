@@ -37,7 +37,7 @@ _SPARE = 0.02
 # most, over which the logistic loss keeps its curvature within a factor of e.
 REACH = 1.0
 # Every row keeps this share of the mean curvature.
-_DAMPING = 1e-10
+DAMPING = 1e-10
 # A change of the curvature by the first share costs nothing, and by the second wastes a step.
 _FRESH, _STALE = 0.03, 0.4
 # A row has changed if its curvature has by this share. Mending costs so much for each entry.
@@ -230,6 +230,6 @@ class Quadratics:
         if self._fit.quadratic:
             return curvature
         floored: Vector = (
-            curvature + _DAMPING * (np.add.reduce(curvature) or 1) * self._fit.loss.weight
+            curvature + DAMPING * (np.add.reduce(curvature) or 1) * self._fit.loss.weight
         )
         return floored
