@@ -165,3 +165,13 @@ def test_torch_modules_that_cannot_be_fitted_are_refused():
     for module, text in [(nn.ReLU(), "no parameters"), (nn.Dropout(), "eval"), ({}, "Module")]:
         with pytest.raises((TypeError, ValueError), match=text):
             from_torch(norm1, module=module)
+
+
+@pytest.mark.parametrize("size", [2, 5000])
+def test_jax_sees_data_that_have_changed(size):
+    jnp = pytest.importorskip("jax.numpy")
+    centre = np.resize([1.0, 2.0], size)
+    term = from_jax(lambda x: jnp.abs(x - centre.reshape(-1, 2)).mean(), dim=2, convex=True)
+    assert minimize(term).x == pytest.approx([1, 2])
+    centre[:] = centre[::-1].copy()  # The value and the slope at the start stay as they are.
+    assert minimize(term).x == pytest.approx([2, 1])

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._core.meter import keep_time
 from .._kernels.gram import dense_rows
 from .._kernels.groups import absolute_product, add_absolute_transposed
 from .._kernels.matrix import Matrix
@@ -19,8 +20,8 @@ from .design import as_array, check_size
 
 Indices: TypeAlias = NDArray[np.intp]
 
-# An operator is written out if its columns hold no more numbers than this, so many at a time.
-_WRITTEN_OUT, _AT_A_TIME = 1 << 26, 1 << 20
+# An operator is written out if its columns hold no more numbers than this.
+_WRITTEN_OUT = 1 << 26
 # Rows with less than this share of nonzero entries are stored as sparse, unless they are few.
 _SPARSE, _FEW = 0.1, 2048
 # Random products from which the sizes of an operator's rows and columns are estimated.
@@ -161,10 +162,11 @@ def as_map(name: str, A: Any) -> Map:
     n, d = A.shape
     if max(n, d) * d > _WRITTEN_OUT:
         return OperatorRows(A)
-    step = max(_AT_A_TIME // max(n, d), 1)
-    columns = [A @ np.eye(d, min(step, d - j), -j) for j in range(0, d, step)]
-    array = np.ascontiguousarray(np.hstack(columns), dtype=float)
-    check_size(name, array.ravel())
+    array = np.empty((n, d), order="F")
+    for j in range(d):  # Many a matvec is right only for vectors, which matmat would not pass.
+        keep_time()
+        array[:, j] = np.ravel(A.matvec(np.eye(1, d, j)[0]))
+    check_size(name, array.ravel("F"))
     return as_map(name, array)
 
 

@@ -34,6 +34,12 @@ class Meter(Protocol):
 current_meter: ContextVar[Meter | None] = ContextVar("nonsmooth_meter", default=None)
 
 
+def keep_time() -> None:
+    """End the run in hand, if there is one and its time is up. Long set-ups call this."""
+    if meter := current_meter.get():
+        meter.spend(0)
+
+
 @contextmanager
 def use_meter(meter: Meter) -> Iterator[None]:
     token = current_meter.set(meter)

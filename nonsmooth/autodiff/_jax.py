@@ -34,7 +34,7 @@ class _Jax(Differentiated):
         super().__init__(fun)
         jax = library("jax")
         self._jit = jit
-        self._compiled: dict[tuple[int, bool], Any] = {}
+        self._compiled: dict[tuple[int, bool], tuple[int, Any]] = {}
         # JAX moved this switch out of jax.experimental.
         home = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
         self._x64 = home.enable_x64
@@ -74,11 +74,20 @@ class _Jax(Differentiated):
         return both
 
     def _compile(self, jax: Any, x: Vector, vector: bool) -> Any:
-        """Compile ahead of time: an executable outlasts the caches, and holds no trace."""
-        if (key := (x.size, vector)) not in self._compiled:
+        """Compile ahead of time: an executable outlasts the caches, and holds no trace.
+
+        It does hold the data that ``fun`` saw. So each run traces afresh, and compares the code.
+        """
+        run, key = current_meter.get(), (x.size, vector)
+        if key not in self._compiled or (run and (id(self), key) not in run.memory):
             with _own_caches(jax), self._x64(True):
-                self._compiled[key] = jax.jit(self._both(jax, vector)).lower(x).compile()
-        return self._compiled[key]
+                lowered = jax.jit(self._both(jax, vector)).lower(x)
+                code = hash(lowered.as_text())
+                if key not in self._compiled or self._compiled[key][0] != code:
+                    self._compiled[key] = code, lowered.compile()
+            if run:
+                run.memory[id(self), key] = True
+        return self._compiled[key][1]
 
     def _interpret(self, jax: Any, vector: bool) -> Any:
         """Any call may trace a part of ``fun``, so the caches are ours for the whole run."""

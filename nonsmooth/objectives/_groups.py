@@ -29,7 +29,18 @@ def read_groups(groups: Any) -> tuple[Indices, Indices]:
         flat, starts = _flatten(groups)
     members = _as_indices(flat)
     _check_repeats(members, starts)
+    if is_column_of_labels(groups):
+        raise ValueError(
+            f"groups has the shape {groups.shape} and repeats its entries, as a column of labels "
+            "would. It takes each group's indices: [np.flatnonzero(labels == k) for k in "
+            "np.unique(labels)]"
+        )
     return members, starts
+
+
+def is_column_of_labels(groups: Any) -> bool:
+    column = isinstance(groups, np.ndarray) and groups.shape[1:] == (1,)
+    return column and np.unique(groups).size < groups.size
 
 
 def _flatten(groups: Any) -> tuple[NDArray[Any], Indices]:

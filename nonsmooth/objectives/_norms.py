@@ -14,7 +14,7 @@ from .._core.checks import as_floats, check_number, check_vector
 from .._kernels.vectors import dot
 from ..protocols import Split, SubdifferentialOracle, Vector
 from ._compose import Composed
-from ._groups import Indices, read_groups
+from ._groups import Indices, is_column_of_labels, read_groups
 from ._largest import LargestOracle
 from ._penalties import L1Oracle
 from ._quadratic import Linear
@@ -55,6 +55,11 @@ class GroupL2(Term):
     def __init__(self, lam: ArrayLike, groups: Any = None) -> None:
         self._set(lam, None if groups is None else read_groups(groups))
 
+    def __setstate__(self, state: Any) -> None:
+        if state[1] and is_column_of_labels(state[1]["groups"]):  # As 0.2.0 stored such groups.
+            state[1]["groups"] = state[1]["groups"].tolist()
+        super().__setstate__(state)
+
     @classmethod
     def _of(cls, lam: ArrayLike, members: Indices, starts: Indices) -> GroupL2:
         """Return the term of groups that need no checking."""
@@ -85,7 +90,8 @@ class GroupL2(Term):
             return None
         members, starts = self._groups
         if starts.size > 1 and (np.diff(starts) == starts[1]).all():
-            return members.reshape(starts.size - 1, starts[1]).copy()
+            table = members.reshape(starts.size - 1, starts[1]).copy()
+            return table.tolist() if is_column_of_labels(table) else table
         flat = members.tolist()
         return [flat[start:stop] for start, stop in pairwise(starts.tolist())]
 

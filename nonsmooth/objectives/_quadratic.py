@@ -93,7 +93,8 @@ class Quadratic(Term):
     Parameters
     ----------
     P : array_like, data frame or sparse matrix of shape (dim, dim)
-        Symmetric and positive semidefinite, up to rounding. Both are checked. A sparse matrix
+        Symmetric and positive semidefinite, up to six digits. Both are checked, and the diagonal
+        is raised by as much as rounding has taken from the least eigenvalue. A sparse matrix
         that is too costly to factor gets a search for negative curvature, which can miss an
         eigenvalue above about -1e-4 times the largest, at a unit diagonal.
     q : array_like of shape (dim,), default 0

@@ -18,7 +18,8 @@ from ..protocols import Vector
 from ._sizes import check_room
 
 # A computed inverse loses digits of symmetry, and the symmetric part is the same function.
-_ASYMMETRY = 1e-7
+# Nor do float32 and most files keep more of an entry than this share.
+_INEXACT = 1e-6
 # The rounding of each scaled entry, which moves an eigenvalue once for every entry in a row.
 _ROUNDING = 100 * float(np.finfo(float).eps)
 # Up to so many rows, the overhead of sparse operations exceeds the work of dense ones.
@@ -28,37 +29,60 @@ _BAND_WORK, _SPARSE_WORK, _ENTRIES = 2e10, 2e9, 5e7
 # Otherwise so many Lanczos steps look for an eigenvalue below about -1e-4 times the largest.
 _LANCZOS_STEPS = 300
 
-_INDEFINITE = "P must be positive semidefinite, but "
-
 
 def symmetric_semidefinite(P: Any) -> Any:
-    """Return the symmetric part of a finite square ndarray or ``csr_array``, or refuse it."""
+    """Return the symmetric part of a finite square ndarray or ``csr_array``, or refuse it.
+
+    Proofs need it semidefinite. Where rounding has spoilt that, its diagonal is raised by about
+    the least share that mends it.
+    """
     sparse = sp.issparse(P)
     if sparse and P.shape[0] <= _FEW_ROWS:
         return sp.csr_array(symmetric_semidefinite(P.toarray()))
     check_room("P", 8 * P.nnz if sparse else 4 * P.size)
     diagonal = P.diagonal()
-    if diagonal.min() < 0:
-        i = diagonal.argmin()
-        raise ValueError(f"{_INDEFINITE}P[{i}, {i}] is {diagonal[i]:g}")
+    if diagonal[i := diagonal.argmin()] < 0:
+        raise _indefinite(f"P[{i}, {i}] is {diagonal[i]:g}")
     # Beside a zero on the diagonal, any entry that is not zero becomes huge.
     scales = 1 / np.sqrt(np.maximum(diagonal, np.finfo(float).smallest_subnormal))
     symmetric = sp.csr_array(P + P.T) if sparse else P + P.T
     symmetric *= 0.5
-    if _largest(_scaled(P - symmetric, scales)) > _ASYMMETRY:
+    if _largest(_scaled(P - symmetric, scales)) > _INEXACT:
         raise ValueError(
             "P must be symmetric, but differs from its transpose by more than rounding; "
             "(P + P.T) / 2 gives the same function"
         )
     S = _scaled(symmetric, scales)
-    slack = _ROUNDING * (int(np.diff(S.indptr).max(initial=1)) if sparse else len(S))
-    if _largest(S) > 1 + slack or not (
-        _is_dominant(symmetric, diagonal) or _sparse_passes(S, slack)
-        if sparse
-        else _dense_passes(S, slack)
-    ):
-        raise ValueError(f"{_INDEFINITE}it has a negative eigenvalue beyond rounding")
-    return symmetric
+    length = int(np.diff(S.indptr).max(initial=1)) if sparse else len(S)
+
+    def passes(slack: float) -> bool:
+        if _largest(S) > 1 + slack:
+            return False
+        if sparse:
+            return _is_dominant(symmetric, diagonal) or _sparse_passes(S, slack)
+        return _dense_passes(S.copy(), slack)
+
+    too_little, enough = _ROUNDING * length, _INEXACT * length**0.5
+    if passes(too_little):
+        return symmetric
+    if not passes(enough):
+        least = _least_ritz_value(symmetric)
+        known = f"its least eigenvalue is {least:.3g}"
+        raise _indefinite(
+            f"it has a negative eigenvalue beyond rounding{f': {known}' * (least < 0)}"
+        )
+    while enough > 2 * too_little:
+        middle = (too_little * enough) ** 0.5
+        too_little, enough = (too_little, middle) if passes(middle) else (middle, enough)
+    raised = enough * diagonal
+    return sp.csr_array(symmetric + sp.diags(raised)) if sparse else symmetric + np.diag(raised)
+
+
+def _indefinite(cause: str) -> ValueError:
+    return ValueError(
+        f"P must be positive semidefinite, but {cause}. For the nearest matrix that is, take "
+        "w, V = np.linalg.eigh(P) and pass (V * np.maximum(w, 0)) @ V.T"
+    )
 
 
 def _scaled(P: Any, scales: Vector) -> Any:
@@ -122,7 +146,7 @@ def _least_ritz_value(S: Any) -> float:
         alphas.append(float(w @ v))
         w -= alphas[-1] * v
         betas.append(float(np.linalg.norm(w)))
-        if betas[-1] <= _ROUNDING:
+        if betas[-1] <= _ROUNDING * max(np.abs(alphas)):
             break
         v, before = w / betas[-1], v
     return float(eigvalsh_tridiagonal(alphas, betas[1:-1])[0])

@@ -152,7 +152,11 @@ def test_semidefiniteness_is_judged_in_any_units(way, spread, monkeypatch):
     assert type(term.P) is (np.ndarray if way == "dense" else sp.csr_array)
     assert abs(term.P - term.P.T).max() == 0
     with pytest.raises(ValueError, match="negative eigenvalue"):
-        build(gram(n) - 1e-8 * sp.identity(n))
+        build(gram(n) - 1e-4 * sp.identity(n))
+    mended = build(gram(n) - 1e-8 * sp.identity(n)).P
+    P, roots = sp.csr_array(mended).toarray(), np.sqrt(mended.diagonal() + 1e-300)
+    assert np.linalg.eigvalsh(P / roots / roots[:, None])[0] > -1e-14
+    assert mended.diagonal() == pytest.approx(term.P.diagonal(), rel=1e-8, abs=0)
     with pytest.raises(ValueError, match="symmetric"):
         build(gram(n) + sp.coo_array(([1e-4], ([0], [1])), (n, n)))
 
@@ -197,3 +201,13 @@ def test_a_level():
         twin = pickle.loads(pickle.dumps(level))
         assert repr(twin) == "2 * L1(1.0) <= 3.0"
         assert_array_equal(twin.term.at([1.0]).subgradient(), [2])
+
+
+def test_group_labels_in_a_column_are_refused():
+    with pytest.raises(ValueError, match="column of labels"):
+        GroupL2(1.0, np.array([[0], [0], [1], [1]]))
+    twice = GroupL2(1.0, [[0], [0], [1]])
+    assert GroupL2(1.0, twice.groups).at([1.0, 4.0]).value == 6
+    stored = GroupL2.__new__(GroupL2)
+    stored.__setstate__((2, {"lam": 1.0, "groups": np.array([[0], [0], [1]])}, {}))
+    assert stored.at([1.0, 4.0]).value == 6
