@@ -49,18 +49,23 @@ class Proofs:
         self._problem, self._run = problem, problem.run
         self.infeasibility: Outcome | None = None
 
-    def nearest_feasible(self) -> Vector | Outcome:
-        """Return a point near x0 within the linear constraints and the polyhedral levels."""
+    def nearest_feasible(self, x: Vector) -> Vector | Outcome:
+        """Return a point near x within the linear constraints and the polyhedral levels.
+
+        One that is only within ctol of them will do, as long as the steps find it so.
+        """
         run, problem = self._run, self._problem
-        distance = compose(L2(1.0), sp.identity(run.dim, format="csr"), -run.start)
-        result = self._solve(distance, dict.fromkeys(problem.opaque_levels), 1e-3)
+        distance = compose(L2(1.0), sp.identity(run.dim, format="csr"), -x)
+        result = self._solve(distance, dict.fromkeys(problem.opaque_levels), 1e-3, x)
+        if result.status == Status.INFEASIBLE:
+            self.infeasibility = Outcome(Status.INFEASIBLE, result.message)
+            run.multipliers = result.multipliers
         if problem.polyhedron.holds(result.x, run.options.ctol):
             return np.array(result.x)
         run.prefer(result.x)
-        if result.status != Status.INFEASIBLE:
-            return stalled("no point was found within the linear constraints", None, "Raise ctol")
-        run.multipliers = result.multipliers
-        return Outcome(Status.INFEASIBLE, result.message)
+        return self.infeasibility or stalled(
+            "no point was found within the linear constraints", None, "Raise ctol"
+        )
 
     def attempt(self, descent: Descent) -> Sample | None:
         """Prove what the cuts can. Return a point that is clearly better, if one turns up."""
@@ -73,10 +78,14 @@ class Proofs:
             if not run.convex or (relaxed := self._relaxed_objective(descent)) is None:
                 break
             levels = self._relaxed_levels(descent)
-            result = self._solve(relaxed, levels, descent.allowed / 10 / (abs(centre.value) or 1.0))
+            result = self._solve(
+                relaxed, levels, descent.allowed / 10 / (abs(centre.value) or 1.0), run.x
+            )
             if not run.convex or result.lower_bound == -math.inf:
                 break
-            if centre.value - result.lower_bound <= 0.99 * descent.allowed:
+            # A value well below the relaxation's has been bought by a violation.
+            ends = result.lower_bound, result.lower_bound + result.gap
+            if max(centre.value - ends[0], ends[1] - centre.value) <= 0.99 * descent.allowed:
                 if abs(centre.value) <= descent.zero():
                     run.tolerance.zeros = (2 * descent.allowed,) * 2
                 run.prove(result.lower_bound)
@@ -104,7 +113,7 @@ class Proofs:
     def _prove_infeasible(self, descent: Descent) -> None:
         if self._problem.opaque_levels and self._run.refutation is None:
             levels = self._relaxed_levels(descent)
-            result = self._solve(L2(1.0), levels, 1e-3)
+            result = self._solve(L2(1.0), levels, 1e-3, self._run.x)
             if result.status == Status.INFEASIBLE and self._run.refutation is None:
                 self.infeasibility = Outcome(Status.INFEASIBLE, result.message)
 
@@ -151,7 +160,9 @@ class Proofs:
         heights -= ROUNDING * terms
         return MaxAffine(G, heights)
 
-    def _solve(self, objective: Term, levels: dict[int, Term | None], tol: float) -> OptimizeResult:
+    def _solve(
+        self, objective: Term, levels: dict[int, Term | None], tol: float, x: Vector
+    ) -> OptimizeResult:
         """Minimize without the nonlinear constraints, and with these terms in place of levels'."""
         run, constraints, given = self._run, self._problem.constraints, []
         places = iter(range(len(constraints.levels)))
@@ -175,7 +186,7 @@ class Proofs:
             convex=True,
         )
         relaxed = Constraints(given, constraints.units)
-        inner = Run(objective, run.x, options, run.bounds, relaxed)
+        inner = Run(objective, x, options, run.bounds, relaxed)
         inner.starts_anywhere = True
         result = drive(inner, "auto", composite_routes.solve, None)
         run.spend(0)

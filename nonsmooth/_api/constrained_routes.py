@@ -53,7 +53,9 @@ def solve(run: Run, method: str) -> Solver:
         outcome = yield from sqp(problem, centre, metric, proofs.attempt)
     except ChangedLength as error:
         return Outcome(Status.NONFINITE, f"Stopped, as {error}. x is the best point so far.")
-    return proofs.infeasibility or outcome
+    finally:
+        problem.relax()
+    return outcome if run.feasible else proofs.infeasibility or outcome
 
 
 def _terms(objective: Term) -> list[tuple[float, Term]]:

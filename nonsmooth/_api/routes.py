@@ -25,6 +25,7 @@ from .._solvers.quasi_newton.metric import DENSE_LIMIT, DenseBFGS, Identity, Lim
 from .._solvers.quasi_newton.sampling import recent_cuts
 from .._solvers.quasi_newton.stopping import SwitchRule
 from .._solvers.quasi_newton.subbfgs import subbfgs
+from ..objectives import as_term
 from . import composite_routes, linear_routes
 from .any_basis import in_any_basis
 
@@ -117,7 +118,9 @@ def _handing_over(name: str, run: Run) -> Solver:
 def _linear_finish(run: Run) -> Solver:
     """Finish by the dual methods. Where they stall far from the end, cuts get a turn."""
     outcome = yield from linear_routes.finish(run)
-    if outcome is None:
+    # Only the composite form's proof can follow a tail to an optimum that is not attained.
+    stuck = outcome and outcome.status == Status.STALLED and run.gap > _FAR * abs(run.fun)
+    if outcome is None or (stuck and as_term(run.objective)._tails):
         return (yield from _general(run))
     return (yield from _second_opinion(run, outcome))
 

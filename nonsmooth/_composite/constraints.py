@@ -3,23 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._core.jacobians import Image, VectorFunction
-from .._kernels.vectors import dot
+from .._core.tolerance import ROUNDING
 from ..protocols import Objective, SubdifferentialOracle, Vector
 from .atoms.kinks import Kinks
 from .form import Part
 from .rows import Map, stack
 
-# A coordinate counts in a row's terms with at least this share of the size of x, which in turn is
-# at least the next share of its natural one. Otherwise only an exact 0 would satisfy x[0] == 0.
-_FLOOR, _VANISHED = 1e-5, 1e-3
+_EPSILON = 2.0**-52
+# The size of x is at least this share of its natural one.
+_VANISHED = 1e-3
+# A coordinate varies by at least this share of its size.
+_FLOOR = 1e-5
 # A relative violation that no tolerance is likely to allow.
 _FAR = 1e-2
+
+
+def magnitudes(x: Vector, units: Vector) -> Vector:
+    """Return the numbers whose rounding each coordinate shares, in a solve for all of them.
+
+    By its own size alone, only an exact 0 would satisfy ``x[0] == 0``.
+    """
+    sizes = np.abs(x)
+    natural = units * max(float((sizes / units).max()), _VANISHED)
+    shared: Vector = np.minimum(natural, max(sizes.max(), _VANISHED * units.min()))
+    return np.maximum(sizes, shared, out=shared)
+
+
+class Sizes(NamedTuple):
+    """How far each coordinate may be off by rounding, and how far it varies."""
+
+    rounding: Vector
+    spread: Vector
+
+    def relative(self, excess: Any, limits: Any, terms: Callable[[Vector], Any]) -> float:
+        """Return the worst excess beyond rounding, as a share of how much its row varies.
+
+        ``terms`` multiplies by the rows' absolute slopes.
+        """
+        rounding = terms(self.rounding) + _EPSILON * np.abs(limits)
+        beyond = np.where(rounding < math.inf, excess - rounding, excess)
+        if not (beyond > 0).any():
+            return 0.0
+        varies = terms(self.spread)
+        return float(
+            (beyond / np.where((varies > 0) & (varies < math.inf), varies, 1e-300 + excess)).max()
+        )
 
 
 class LinearLimits(NamedTuple):
@@ -29,14 +63,13 @@ class LinearLimits(NamedTuple):
     lower: Vector
     upper: Vector
 
-    def violation(self, x: Vector, sizes: Vector) -> tuple[float, float]:
+    def violation(self, x: Vector, sizes: Sizes) -> tuple[float, float]:
         z = self.rows.times(x)
         nearest = np.minimum(np.maximum(z, self.lower), self.upper)
         excess = np.abs(z - nearest)
         if not excess.any():
             return 0.0, 0.0
-        terms = self.rows.terms(sizes) + np.abs(nearest)
-        return float((excess / np.where(terms > 0, terms, 1.0)).max()), float(excess.max())
+        return sizes.relative(excess, nearest, self.rows.terms), float(excess.max())
 
     def parts(self) -> list[Part]:
         """A row with two limits is there twice. One that every x satisfies has no duals."""
@@ -60,15 +93,14 @@ class LevelLimit(NamedTuple):
     term: Objective
     limit: float
 
-    def violation(self, x: Vector, sizes: Vector) -> tuple[float, float]:
+    def violation(self, x: Vector, sizes: Sizes) -> tuple[float, float]:
         return self.violation_of(self.term.at(x), sizes)
 
-    def violation_of(self, oracle: SubdifferentialOracle, sizes: Vector) -> tuple[float, float]:
+    def violation_of(self, oracle: SubdifferentialOracle, sizes: Sizes) -> tuple[float, float]:
         excess = float(oracle.value) - self.limit
         if excess <= 0 or not excess < math.inf:
             return (0.0, 0.0) if excess <= 0 else (math.inf, math.inf)
-        terms = abs(self.limit) + dot(np.abs(oracle.subgradient()), sizes)
-        return excess / (terms if 0 < terms < math.inf else excess), excess
+        return sizes.relative(excess, self.limit, np.abs(oracle.subgradient()).dot), excess
 
 
 class NonlinearLimits:
@@ -87,7 +119,7 @@ class NonlinearLimits:
             self._last = known if known and x is known.x else self.function.at(x)
         return self._last
 
-    def violation(self, x: Vector, sizes: Vector) -> tuple[float, float]:
+    def violation(self, x: Vector, sizes: Sizes) -> tuple[float, float]:
         image = self.at(x)
         if not np.isfinite(image.values).all():
             return math.inf, math.inf
@@ -98,9 +130,8 @@ class NonlinearLimits:
         # An earlier Jacobian is enough to show that a point is far from feasible.
         for source in (self._differentiated, image):
             if source is image or (source and not image.differentiated):
-                terms = abs(source.jacobian()) @ sizes + np.abs(nearest)
-                terms = np.where((terms > 0) & (terms < math.inf), terms, excess + (excess == 0))
-                if (relative := float((excess / terms).max())) > _FAR:
+                relative = sizes.relative(excess, nearest, abs(source.jacobian()).dot)
+                if relative > _FAR:
                     break
         return relative, float(excess.max())
 
@@ -115,12 +146,14 @@ class Constraints:
     ----------
     linear
         The rows of all linear ones together, if there are any.
-    units
-        The natural size of each coordinate, which a solver may know better.
+    units, reach
+        The natural size of each coordinate, and the most by which it varies about the solution.
+        A solver may know them better.
     """
 
     def __init__(self, given: Sequence[Limits], units: Vector) -> None:
         self.given, self.units = given, units
+        self.reach: Vector | float = math.inf
         self.levels = [c for c in given if isinstance(c, LevelLimit) and c.limit < math.inf]
         self.nonlinear = [c for c in given if isinstance(c, NonlinearLimits) and c.lower.size]
         self._oracles: dict[int, tuple[Vector, SubdifferentialOracle]] = {}
@@ -129,12 +162,11 @@ class Constraints:
             maps, *sides = zip(*linear, strict=True)
             self.linear = LinearLimits(stack(maps), *map(np.concatenate, sides))
 
-    def sizes(self, x: Vector) -> Vector:
-        """Return the size with which each coordinate counts in a row's terms."""
-        sizes, units = np.abs(x), self.units
-        natural = units * max(float((sizes / units).max()), _VANISHED)
-        sizes += _FLOOR * np.minimum(natural, max(sizes.max(), _VANISHED * units.min()))
-        return sizes
+    def sizes(self, x: Vector) -> Sizes:
+        """An offset adds only its last digit. A solve loses more, but of what varies."""
+        own, shared = np.abs(x), magnitudes(x, self.units)
+        rounding = _EPSILON * own + ROUNDING * np.minimum(shared, self.reach)
+        return Sizes(rounding, np.minimum(own, self.reach) + _FLOOR * shared)
 
     def level_at(self, index: int, x: Vector) -> SubdifferentialOracle:
         """Return a level's oracle. The last one is remembered, to spare evaluations."""
@@ -143,7 +175,7 @@ class Constraints:
         return self._oracles[index][1]
 
     def violation(self, x: Vector) -> tuple[float, float]:
-        """Return the largest violation, relative to its row's terms and as it is."""
+        """Return the largest violation: as `Sizes.relative` has it, and as it is."""
         sizes, each = self.sizes(x), [self.linear, *self.nonlinear]
         found = [c.violation(x, sizes) for c in each if c]
         found += [c.violation_of(self.level_at(i, x), sizes) for i, c in enumerate(self.levels)]

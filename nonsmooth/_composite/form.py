@@ -48,6 +48,9 @@ class Part(NamedTuple):
     def origin(self) -> Vector:
         return np.zeros(self.rows.n) if self.offset is None else self.offset
 
+    def moved(self, origin: Vector) -> Part:
+        return self._replace(offset=self.rows.affine(origin, self.origin()))
+
 
 @dataclass
 class Terms:
@@ -62,6 +65,16 @@ class Terms:
     @classmethod
     def none(cls, dim: int) -> Terms:
         return cls(np.zeros(dim), np.zeros(dim), np.zeros(dim))
+
+    def moved(self, origin: Vector) -> Terms:
+        """Return the sum as a function of ``x - origin``. L1 weights that move become a part."""
+        none, stays = np.zeros(origin.size), origin == 0
+        parts = [*self.parts, *_penalty_parts(Terms(none, none, self.l1 * ~stays))]
+        pull = self.l2 * origin
+        heights = Rows.of(np.append(self.linear, pull / 2)[None])
+        constant = heights.affine(np.tile(origin, 2), np.array([self.constant]))[0]
+        parts = [part.moved(origin) for part in parts]
+        return Terms(self.linear + pull, self.l2, self.l1 * stays, float(constant), parts)
 
 
 class Level(NamedTuple):
@@ -87,7 +100,7 @@ class Composite:
         prices: Sequence[float] | None = None,
     ) -> None:
         self.objective, self.bounds = objective, bounds
-        self.constraints, self.limited = constraints, levels
+        self.constraints, self.limited, self._prices = constraints, levels, prices
         self.dim, self.linear, self.l2 = objective.linear.size, objective.linear, objective.l2
         self.constant = objective.constant
         self.regularizer = Regularizer(objective.l2, objective.l1, bounds)
@@ -97,6 +110,13 @@ class Composite:
             parts = _joined([*terms.parts, *_penalty_parts(terms)])
             self.parts += [part._replace(level=index) for part in parts]
             self.levels.append(Level(terms.linear, terms.constant, *(prices or ())[index:][:1]))
+
+    def moved(self, origin: Vector) -> Composite:
+        """Return the problem in ``x - origin``. Its offsets cancel here, once and exactly."""
+        bounds = self.bounds and (self.bounds[0] - origin, self.bounds[1] - origin)
+        constraints = [part.moved(origin) for part in self.constraints]
+        levels = [terms.moved(origin) for terms in self.limited]
+        return Composite(self.objective.moved(origin), bounds, constraints, levels, self._prices)
 
     def _exact_parts(self) -> list[Part]:
         """Return the L1 weights and the bounds as one part, with a row for each."""
@@ -141,6 +161,26 @@ class Composite:
             if level.price < math.inf:
                 total += level.price * max(value + dot(level.linear, x) + level.constant, 0.0)
         return total
+
+    def is_inside(self, x: Vector) -> bool:
+        """Tell whether the smooth atoms are finite around x."""
+        return all(p.atom.is_inside(p.image(x)) for p in self.parts if p.atom.smooth)
+
+    def purchase(self, x: Vector, rows: Sequence[Vector], levels: Vector) -> float:
+        """Return the violations at x times these multipliers of the constraints and the levels."""
+        total = dot(levels, np.maximum(self.excesses(x), 0.0)) if self.levels else 0.0
+        for part, slopes in zip(self.constraints, rows, strict=True):
+            assert isinstance(part.atom, Kinks)
+            total += dot(np.abs(slopes), np.maximum(part.atom.beyond(part.image(x)), 0.0))
+        return total
+
+    def excesses(self, x: Vector) -> Vector:
+        """Return how far each level's sum is above 0."""
+        sums = np.array([dot(level.linear, x) + level.constant for level in self.levels])
+        for part in self.parts:
+            if part.level >= 0:
+                sums[part.level] += part.atom.value(part.image(x))
+        return sums
 
     def clip(self, x: Vector) -> Vector:
         """Return x itself if it is within the bounds."""

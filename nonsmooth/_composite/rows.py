@@ -56,6 +56,10 @@ class Rows:
         """The result may be x itself."""
         return x if self.identity else self.matrix.product(x, 1).reshape(-1)
 
+    def affine(self, x: Vector, offset: Vector) -> Vector:
+        """Return ``times(x) + offset``, rounded only once however much of it cancels."""
+        return self.matrix.residuals(-x, offset)
+
     def add_transposed(self, u: Vector, out: Vector) -> None:
         if self.identity:
             out += u
@@ -119,6 +123,9 @@ class OperatorRows:
 
     def times(self, x: Vector) -> Vector:
         return np.array(self.operator.matvec(x.copy()), dtype=float).reshape(self.n)
+
+    def affine(self, x: Vector, offset: Vector) -> Vector:
+        return self.times(x) + offset
 
     def add_transposed(self, u: Vector, out: Vector) -> None:
         out += np.reshape(self.operator.rmatvec(u.copy()), self.d)

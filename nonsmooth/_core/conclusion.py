@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .endings import CERTIFIED
-from .probes import is_users_code, noise_at_best
+from .probes import CLEAR, is_users_code, noise_at_best
 from .result import Outcome, Status
 from .run import Run
 from .stationarity import NO_PROOF
@@ -16,6 +16,8 @@ from .stationarity import NO_PROOF
 _ZERO_SHARES = (1e3, 1.0, 1e-3)
 # x has vanished when it is this share of the start, and the value the square of that.
 _VANISHED = 1e-4
+# A bound above the value by this share may be the rounding of data with offsets. The gap shows it.
+_SLIGHT = 1e-6
 # A function that was infinite within so many iterations of the end has an edge nearby.
 _RECENT = 100
 
@@ -64,8 +66,7 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
     tolerance, value = run.tolerance, run.best().value
     if not (run.feasible and math.isfinite(value)):
         return outcome
-    if max(abs(value), abs(run.lower_bound)) <= tolerance.near_zero(value):
-        tolerance.widen(value)
+    tolerance.widen(value, run.lower_bound)
     if run.certified:
         return CERTIFIED
     if run.outside is not None and run.counts.nit - run.outside <= _RECENT:
@@ -75,8 +76,8 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
         )
         return outcome._replace(message=f"{outcome.message} {cause}")
     noise = noise_at_best(run)
-    level = max(20 * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
-    if abs(value) <= 20 * noise and level and run.gap == math.inf:
+    level = max(CLEAR * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
+    if abs(value) <= CLEAR * noise and level and run.gap == math.inf:
         message = f"The value {value:.2e} is 0 as far as its precision of {noise:.1e} can tell."
         return Outcome(Status.CONVERGED, f"{message} {NO_PROOF}")
     if 100 * noise > tolerance.allowed(value):
@@ -89,15 +90,22 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
     return outcome
 
 
+def check_last(run: Run) -> None:
+    """Evaluate the user's own terms at x, and drop a bound that they contradict."""
+    run.best()
+    slight = min(run.gap_tolerance, _SLIGHT * abs(run.fun))
+    if run.feasible and run.contradicted(slight) and run.contradicted(CLEAR * noise_at_best(run)):
+        run.refute(f"the bound {run.lower_bound:.6g} passed the value {run.fun:.6g}")
+
+
 def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
     """Return the status, a message with the gap beside its threshold, and whether it is closed."""
-    run.lower_bound = min(run.lower_bound, run.fun) if math.isfinite(run.fun) else -math.inf
     status, message, certified = outcome.status, outcome.message, run.certified
     gap = f"gap {run.gap:.2e}, tolerance {run.gap_tolerance:.2e}" if run.gap < math.inf else ""
     if certified and status != Status.CALLBACK:
         if run.gap > run.gap_tolerance:
             gap = (
-                f"value {run.fun:.2e} and bound {run.lower_bound:.2e} are within "
+                f"value {run.fun:.2e} and bound {run.stated_bound:.2e} are within "
                 f"atol = {run.tolerance.zero(run.fun):.2e} of 0"
             )
         return Status.CONVERGED, f"Certified optimal: {gap}.", True
@@ -107,7 +115,7 @@ def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
         status = Status.STALLED if status == Status.CONVERGED else status
         message += (
             f" No feasible point was found: x violates a constraint by {run.maxcv:.2e}, which is"
-            f" {run.violation:.1e} of its terms, against ctol = {run.options.ctol:g}."
+            f" {run.violation:.1e} of how much it varies, against ctol = {run.options.ctol:g}."
         )
     if gap:
         message += f" Proven {gap}."

@@ -9,6 +9,7 @@ NO_SUBGRADIENT = Outcome(
     Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
 )
 NONFINITE_STEP = Outcome(Status.NONFINITE, "The value or subgradient after a step is not finite.")
+DROWNED = Outcome(Status.STALLED, "Stalled: x is so far out that rounding hides the slopes.")
 # The driver words it, once it has seen the gap closed on a fresh value.
 CERTIFIED = Outcome(Status.CONVERGED, "")
 # Not an ending for users: the route goes on with another method.

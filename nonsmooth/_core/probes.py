@@ -15,6 +15,8 @@ from .stationarity import extent
 # A first probe moves x by this share of its size. It is made longer or shorter by the factor
 # _STRIDE, up to so many times, until the value changes by an amount that tells something.
 _FIRST, _STRIDE, _STRIDES = 3e-3, 100.0, 8
+# A difference of so many times the noise is real.
+CLEAR = 20
 # Random directions that are always tried, and coordinates that are tried on a suspicion.
 _DIRECTIONS, _COORDINATES = 2, 20
 
@@ -96,7 +98,19 @@ def noise_at_best(run: Run) -> float:
     """Measure the noise of the values at the best point."""
     centre = run.best()
     p = extent(run, centre.x) * np.random.default_rng(run.options.seed).uniform(0.5, 1.0, run.dim)
-    return noise_along(lambda t: _look(run, centre.x + t * p).value, centre.value)
+    seen = [(centre.value, centre.x)]
+
+    def value(step: float) -> float:
+        run.spend()
+        x = np.clip(centre.x + step * p, *run.bounds) if run.bounds else centre.x + step * p
+        seen.append((float(run.objective.at(x).value), x))
+        return seen[-1][0]
+
+    noise = noise_along(value, centre.value)
+    lowest, x = min(seen, key=lambda pair: pair[0])
+    if lowest < centre.value - CLEAR * noise:  # Noise is not to pick the best point.
+        _look(run, x)
+    return noise
 
 
 def leave_singular_start(run: Run) -> bool:

@@ -41,11 +41,11 @@ class RebasedRun(InnerRun):
         if outer.estimated:  # Differences in x are too coarse for a direction that is weak there.
             risk = self._coordinates.risk
             self._coordinates.differences = Differences(risk, self.dim, self, self._outer_terms)
-        self._consider(Point(self, start, _Oracle(self._coordinates, start, centre)), fresh=True)
+        self.consider(Point(self, start, _Oracle(self._coordinates, start, centre)))
 
     def evaluate(self, x: Vector, ray: Ray | None = None, step: float = 0.0) -> Point:
         point = Point(self, x, self._coordinates.at(x))
-        self._consider(point, fresh=True)
+        self.consider(point)
         return point
 
     def prove(self, bound: float) -> None:

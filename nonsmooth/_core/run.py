@@ -119,6 +119,10 @@ class Run:
         it, the best point is the best feasible one, or else the least violating one.
     violation, maxcv
         Those two at the best point.
+    ctol
+        The relative violation that is accepted at present. A solver may ask for less at first.
+    bought
+        How much lower the best value may be for that violation.
     multipliers
         One array for each constraint, once a solver has estimates.
     starts_anywhere
@@ -149,6 +153,7 @@ class Run:
     ) -> None:
         self.constraints, self.starts_anywhere = constraints, False
         self.violation = self.maxcv = math.inf if constraints else 0.0
+        self.ctol, self.bought = options.ctol, 0.0
         self.multipliers: list[Vector] | None = None
         self.objective = objective
         self.options = options
@@ -218,10 +223,10 @@ class Run:
         else:
             self.tolerance.highest = max(self.tolerance.highest, point.value)
             self.log.note_value(point, self.fun)
-        self._consider(point, fresh=ray is None)
+        self.consider(point, fresh=ray is None)
         return point
 
-    def _consider(self, point: Point, *, fresh: bool) -> None:
+    def consider(self, point: Point, *, fresh: bool = True) -> None:
         first = self._best is None and self._fresh
         if first:
             self.start_value = point.value
@@ -229,53 +234,56 @@ class Run:
         point.violation = violation[0]
         if first or self._improves(point.value, violation[0]):
             self.x, self.fun, self._best, self._fresh = point.x, point.value, point, fresh
-            self.violation, self.maxcv = violation
+            self.violation, self.maxcv, self.bought = *violation, 0.0
             self._check_bound()
 
     @property
     def feasible(self) -> bool:
-        return self.violation <= self.options.ctol
+        return self.violation <= self.ctol
 
     def _violation(self, x: Vector, value: float) -> tuple[float, float]:
         if self.constraints is None:
             return 0.0, 0.0
         relative, absolute = self.constraints.violation(x)
-        return self._counted(relative, value), absolute
+        return self._counted(relative, absolute, value), absolute
 
-    def _counted(self, violation: float, value: float) -> float:
+    def _counted(self, violation: float, maxcv: float, value: float) -> float:
         """A violation that buys a value clearly below the bound is too large, however small."""
         margin = self.options.tol / 2 * abs(self.lower_bound) + self.tolerance.zero(value)
-        bought = violation > 0 and value < self.lower_bound - margin
+        bought = maxcv > 0 and value < self.lower_bound - margin
         return violation + math.nextafter(self.options.ctol, 1.0) if bought else violation
 
     def _improves(self, value: float, violation: float, also_below: float = -math.inf) -> bool:
         if not -math.inf < value < math.inf:
             return False
-        if self.feasible and violation <= self.options.ctol:
-            return not value >= max(self.fun, also_below)
+        if self.feasible and violation <= self.ctol:
+            return not value >= max(self.fun + self.bought, also_below)
         return violation < self.violation or not self.fun < math.inf
 
     def prefer(self, x: Vector) -> None:
         """Evaluate at ``x``, and let it win a tie with the best point, up to rounding."""
         point = self.evaluate(x)
         tied = abs(point.value - self.fun) <= ROUNDING * abs(self.fun)
-        if tied and self._violation(x, point.value)[0] <= self.options.ctol:
+        if tied and self._violation(x, point.value)[0] <= self.ctol:
             self.adopt(point)
 
     def adopt(self, point: Point) -> None:
         """Take ``point`` for the best one, whatever its value."""
         self.x, self.fun, self._best, self._fresh = point.x, point.value, point, True
         self.violation, self.maxcv = self._violation(point.x, point.value)
+        self.bought = 0.0
 
-    def record(self, x: Vector, value: float, also_below: float = -math.inf) -> float:
+    def record(
+        self, x: Vector, value: float, also_below: float = -math.inf, bought: float = 0.0
+    ) -> float:
         """Record a point whose value the solver has found by other means. Return its violation.
 
         It also takes the place of a better one, if its value is ``also_below`` that.
         """
         violation = self._violation(x, value)
-        if self._improves(value, violation[0], also_below):
+        if self._improves(value + bought, violation[0], also_below):
             self.x, self.fun, self._best, self._fresh = x, value, None, False
-            self.violation, self.maxcv = violation
+            self.violation, self.maxcv, self.bought = *violation, bought
         return violation[0]
 
     def best(self) -> Point:
@@ -298,28 +306,35 @@ class Run:
             self.convex, self.lower_bound, self.refutation = False, -math.inf, reason
 
     def _check_bound(self) -> None:
-        def contradicted() -> bool:
-            slack = _CONTRADICTION * abs(self.fun) + self.tolerance.noise(self.fun)
-            return self.lower_bound - self.fun > slack
-
-        if self.violation:
-            self.violation = (
-                self._counted(self.violation, self.fun) if self.feasible else self.violation
-            )
-        elif contradicted() and self.best() and contradicted():
+        if self.maxcv:
+            if self.violation <= self.options.ctol:
+                self.violation = self._counted(self.violation, self.maxcv, self.fun)
+        elif self.contradicted() and self.best() and self.contradicted():
             self.refute(f"the bound {self.lower_bound:.6g} passed the value {self.fun:.6g}")
+
+    def contradicted(self, noise: float = 0.0) -> bool:
+        """Tell whether the bound is above the value, by more than rounding and this ``noise``."""
+        slack = _CONTRADICTION * abs(self.fun) + self.tolerance.noise(self.fun) + self.bought
+        return self.lower_bound - self.fun > slack + noise
+
+    @property
+    def stated_bound(self) -> float:
+        """The bound that users see. What the value may lack of the optimum is taken off it.
+
+        So the gap shows how far the two are apart, on whichever side.
+        """
+        if not (self.feasible and math.isfinite(self.fun)):
+            return self.lower_bound
+        return min(self.lower_bound, 2 * self.fun - self.lower_bound) - self.bought
 
     @property
     def gap(self) -> float:
-        return (
-            max(self.fun - self.lower_bound, 0.0)
-            if self.feasible and math.isfinite(self.fun)
-            else math.inf
-        )
+        feasible = self.feasible and math.isfinite(self.fun)
+        return self.fun - self.stated_bound if feasible else math.inf
 
     @property
     def gap_tolerance(self) -> float:
-        limit = self.options.tol * min(abs(self.fun), abs(self.lower_bound))
+        limit = self.options.tol * min(abs(self.fun), abs(self.stated_bound))
         return min(limit, self.tolerance.relative(self.fun))
 
     @property
@@ -333,7 +348,7 @@ class Run:
     def _closed(self) -> bool:
         if self.gap == math.inf:
             return False
-        if self.tolerance.at_zero(max(abs(self.fun), abs(self.lower_bound))):
+        if self.tolerance.both_zero(self.fun, self.stated_bound):
             return True
         # The first test spares the second, which may take a pass over the rows.
         return self.gap <= self.options.tol * abs(self.fun) and self.gap <= self.gap_tolerance

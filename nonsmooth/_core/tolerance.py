@@ -16,6 +16,8 @@ HUGE = 1e30
 ZERO, NEAR_ZERO = 1e-14, 1e-11
 # A function's own noise is taken to be below this share of its terms and its natural value.
 _NOISE = 1e-13
+# Rounding of this share of a value leaves no verdict to trust.
+_DROWNED = 1e-3
 # Near an optimum of 0, progress is a fall by this share. Smaller gains would never get there.
 _TOWARDS_ZERO = 0.15
 
@@ -74,6 +76,11 @@ class Tolerance:
     def at_zero(self, value: float) -> bool:
         return abs(value) <= self.zero(value)
 
+    def both_zero(self, value: float, bound: float) -> bool:
+        """Tell whether a value and its bound count as 0. A bound gives up more for rounding."""
+        given_up = self.zeros[1] if self.zeros and self._atol is None else self.zero(value)
+        return self.at_zero(value) and -given_up <= bound
+
     def near_zero(self, value: float) -> float:
         """Return the same for a run that can get no further."""
         if self._atol is not None:
@@ -83,9 +90,19 @@ class Tolerance:
             return self.zeros[1]
         return max(NEAR_ZERO * min(self.sweep, self.span(value)), self.zero(value))
 
-    def widen(self, value: float) -> None:
-        """Let `near_zero` count as 0 from here on."""
-        self._atol = self.near_zero(value)
+    def drowns(self, value: float) -> bool:
+        """Tell whether x is so far out that a slope which made ``value`` is lost in rounding."""
+        return ROUNDING * self.terms > _DROWNED * abs(value) > _DROWNED * self.near_zero(value)
+
+    def widen(self, value: float, bound: float) -> None:
+        """Let `near_zero` count as 0 from here on, if that is where the two are.
+
+        A bound that is clearly positive shows that the optimum is not 0.
+        """
+        near_zero = self.near_zero(value)
+        positive = max(self.zero(value), ROUNDING * near_zero)
+        if abs(value) <= near_zero and -near_zero <= bound <= positive:
+            self._atol = near_zero
 
     def progress(self, value: float, share: float) -> float:
         """Return the fall from ``value`` that counts as progress: ``share`` of its scale."""

@@ -80,6 +80,7 @@ class Logistic(_Binary):
     1000.0
     """
 
+    _tails = True
     _traits = Traits(smooth=True, least=0.0)
 
     def _row_loss(self, y: Labels, weights: Vector) -> LogisticLoss:

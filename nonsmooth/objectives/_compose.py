@@ -101,9 +101,12 @@ class Composed(Term):
     def _shipped(self) -> bool:
         return isinstance(self._map, MatrixMap) and self.term._shipped
 
+    @property
+    def _tails(self) -> bool:
+        return self.term._tails
+
     def _at(self, x: Vector) -> _ComposedOracle:
-        z = self._map.apply(x)
-        z += self.b
+        z = self._map.affine(x, self.b)
         return _ComposedOracle(self, x, z, self.term._at(z))
 
     def split(self, dim: int) -> Split:

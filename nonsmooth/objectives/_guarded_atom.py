@@ -67,7 +67,8 @@ class _SmoothOracle:
 
     @cached_property
     def _slopes(self) -> Vector:
-        return self._guard.derivatives(self._x)[0]
+        inside = math.isfinite(self.value)
+        return self._guard.derivatives(self._x)[0] if inside else np.full(self._x.size, math.nan)
 
     def subgradient(self) -> Vector:
         return self._slopes.copy()

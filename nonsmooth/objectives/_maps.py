@@ -14,6 +14,9 @@ from .._kernels.vectors import dot, shifted
 from ..protocols import Vector
 from ._sizes import as_operand, check_room
 
+# A sum of this share of its offset has lost digits that a tolerance may need.
+_CANCELLED = 1e-5
+
 
 class MatrixMap:
     """A checked matrix, dense or sparse."""
@@ -27,6 +30,12 @@ class MatrixMap:
 
     def apply(self, x: Vector) -> Vector:
         return self.matrix.product(x, 1).ravel()
+
+    def affine(self, x: Vector, b: Vector) -> Vector:
+        """Return ``A @ x + b``. Where most of b cancels, it is found again in more digits."""
+        z = self.apply(x)
+        z += b
+        return self.matrix.residuals(-x, b) if dot(z, z) < _CANCELLED**2 * dot(b, b) else z
 
     def transposed(self, u: Vector) -> Vector:
         out = np.zeros(self.matrix.d)
@@ -74,6 +83,9 @@ class OperatorMap:
     def apply(self, x: Vector) -> Vector:
         z = self.operand.matvec(x.copy())
         return check_vector("A.matvec(x)", z, self.shape[0], finite=False).copy()
+
+    def affine(self, x: Vector, b: Vector) -> Vector:
+        return self.apply(x) + b
 
     def transposed(self, u: Vector) -> Vector:
         g = self.operand.rmatvec(u.copy())

@@ -108,6 +108,7 @@ class Multinomial(_Multiclass):
     1000.0
     """
 
+    _tails = True
     _traits = Traits(smooth=True, least=0.0)
 
     def __init__(

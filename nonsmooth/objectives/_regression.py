@@ -185,6 +185,7 @@ class Poisson(LinearRisk):
     1.0
     """
 
+    _tails = True
     _traits = Traits(smooth=True)
 
     def _read_y(self, y: Any, n: int) -> Vector:

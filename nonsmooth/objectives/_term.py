@@ -63,6 +63,11 @@ class Term(Stored, ABC):
         """Whether no user's code is involved, so that the subgradients need no checking."""
         return False
 
+    @property
+    def _tails(self) -> bool:
+        """Whether it may approach its least value without reaching it."""
+        return False
+
     def at(self, x: Vector) -> SubdifferentialOracle:
         """Return the oracle at ``x``, shape (dim,)."""
         x = check_vector("x", x, self.dim, finite=False)
@@ -197,6 +202,10 @@ class Sum(Term):
         return all(term._shipped for _, term in self._gathered)
 
     @property
+    def _tails(self) -> bool:
+        return any(term._tails for _, term in self._gathered)
+
+    @property
     def _least_dim(self) -> int:
         return self._neediest._least_dim
 
@@ -297,6 +306,10 @@ class _Foreign(Term):
 
 class AtomTerm(Term):
     """The function of a user's `Atom`."""
+
+    @property
+    def _tails(self) -> bool:
+        return self.guard.smooth
 
     def __init__(self, atom: Any) -> None:
         self.atom, self.guard = atom, GuardedAtom(atom)

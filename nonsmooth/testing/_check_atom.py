@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._composite.atoms.users import UsersLoss
 from .._core.checks import check_count
 from ..objectives._guarded_atom import GuardedAtom, is_atom
 from ..objectives._term import AtomTerm
@@ -79,6 +80,8 @@ def check_atom(
     sizes = np.maximum(np.abs(centre), 1.0)
     spreads = 10 ** rng.uniform(-2, 2, (2 * check_count("trials", trials), 1))
     points = [centre, *(centre + spreads * sizes * rng.standard_normal((spreads.size, sizes.size)))]
+    # These keep the signs of the centre, as a domain may ask.
+    points += [centre * 10 ** rng.uniform(-2, 2, centre.size) for _ in range(trials * centre.any())]
     cuts: list[_Cut] = []
     with np.errstate(all="ignore"):  # Far points may overflow.
         if callable(getattr(term.atom, "prox", None)):
@@ -101,18 +104,22 @@ def _proximal_cut(guard: GuardedAtom, z: Vector, step: float) -> _Cut:
 
 
 def _tangents(guard: GuardedAtom, points: list[Vector], rng: np.random.Generator) -> Iterator[_Cut]:
+    loss = UsersLoss(guard, 1.0)
     for z in points:
+        if not loss.is_inside(z):
+            continue
         first, second = guard.derivatives(z)
-        if not np.isfinite([guard.value(z), first.sum(), second.sum()]).all():
+        if not np.isfinite([first.sum(), second.sum()]).all():
             continue
         # Only some entries move, so that any effect on the others shows.
         p = np.maximum(np.abs(z), 1.0) * rng.standard_normal(z.size) * (rng.random(z.size) < 0.5)
+        spacings = [h for h in (*_SPACINGS, *np.negative(_SPACINGS)) if loss.is_inside(z + h * p)]
         matched = np.zeros(z.size, dtype=bool)
-        for h in (*_SPACINGS, *np.negative(_SPACINGS)):
+        for h in spacings:
             change, foreseen = guard.derivatives(z + h * p)[0] - first, h * p * second
             noise = _ROUNDING * 1e-4 * (np.abs(first) + np.abs(first).max())
             matched |= np.abs(change - foreseen) <= _MATCH * np.abs(foreseen) + noise
-        if not matched.all() and (z != points[0]).all():
+        if spacings and not matched.all() and (z != points[0]).all():
             j = int(np.argmin(matched))
             fault = "is not the slope of the first" if p[j] else "hides an effect of other entries"
             raise Counterexample(

@@ -140,6 +140,10 @@ class Atom(ABC):
     def corrected(self, cut: Cut, dz: Vector, slopes: Vector) -> Cut:
         """Return a cut near ``slopes``, which the curvature predicts for a step dz from ``cut``."""
 
+    def levelled(self, cut: Cut, negligible: float) -> Cut:
+        """Return the cut without slopes that only tend to 0, where that costs so little a row."""
+        return cut
+
     def penalty(self, slopes: Vector, room: Vector) -> Vector:
         """Return the sigma at which slopes of this size are spread over this room in z."""
         return np.array([math.sqrt(dot(slopes, slopes) / dot(room, room))])
@@ -147,6 +151,10 @@ class Atom(ABC):
     def steepness(self, z: Vector, cut: Cut) -> Vector:
         """Return the size of the slopes by which the rounding of z shows in the value."""
         return cut.widths()
+
+    def is_inside(self, z: Vector) -> bool:
+        """Tell whether `smoothed` can be had at z and around it."""
+        return True
 
     def gauge(self, slopes: Vector) -> float:
         """For a norm, return the dual norm of any slopes."""

@@ -93,7 +93,8 @@ class LogisticLoss(SmoothLoss):
         return logistic_derivatives(z, self.y, self.weight)
 
     def dual_value(self, duals: Vector, scales: Vector | float) -> float:
-        return binary_entropy(self.usage(duals) * scales, self.weight)
+        # The kernel raises a share to 1e-100, whose entropy is less than this.
+        return binary_entropy(self.usage(duals) * scales, self.weight) - 3e-98
 
     def feasible(self, duals: Vector, slopes: Vector) -> Vector:
         inside: Vector = np.minimum(np.maximum(-self.y * duals[:, 0], 0.0), self.weight) * -self.y

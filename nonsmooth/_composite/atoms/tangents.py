@@ -18,6 +18,8 @@ from .smooth import SmoothLoss
 
 # The rounding of a number, in units of the rounding that is allowed a sum's terms.
 NOISE = 0.25
+# So many Newton steps along an exponential tail leave no slope.
+_TAIL = 800.0
 # A quadratic form is negative by more than rounding at this share of its terms.
 _INDEFINITE = 1e-6
 
@@ -63,8 +65,19 @@ class Separable(Atom):
         return self._last
 
     def corrected(self, cut: Cut, dz: Vector, slopes: Vector) -> Cut:
+        """A row stays where it is if the step takes it further from its slope."""
         assert cut.anchor is not None
-        return self.smoothed(cut.anchor + dz, None, dz)
+        moved = self.smoothed(cut.anchor + dz, None, dz)
+        worse = np.abs(moved.slopes - slopes) > 2 * np.abs(cut.slopes - slopes)
+        return self.smoothed(cut.anchor + dz * ~worse, None, dz) if worse.any() else moved
+
+    def levelled(self, cut: Cut, negligible: float) -> Cut:
+        """Follow the rows that lie on an exponential tail, until their slopes underflow."""
+        assert isinstance(cut, _RowTangent)
+        spent = cut.slopes**2 < negligible * cut.curvatures
+        way = np.where(spent, -_TAIL * cut.slopes / cut.curvatures, 0.0)
+        ends = self.smoothed(cut.anchor + way, None, way).slopes == 0
+        return self.smoothed(cut.anchor + way * ends, None, way)
 
 
 class RowLosses(Separable):

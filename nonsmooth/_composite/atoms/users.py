@@ -55,8 +55,15 @@ class UsersLoss(Separable):
         return self._factor * self._user.value(z)
 
     def _derivatives(self, z: Vector) -> tuple[float, Vector, Vector]:
+        if not math.isfinite(value := self._value(z)):
+            return math.nan, np.full(z.size, math.nan), np.full(z.size, math.nan)
         slopes, curvatures = self._user.derivatives(z)
-        return self._value(z), self._factor * slopes, self._factor * curvatures
+        return value, self._factor * slopes, self._factor * curvatures
+
+    def is_inside(self, z: Vector) -> bool:
+        """Each row's domain is an interval."""
+        margin = _SPACING * np.abs(z) + _NO_STEP
+        return math.isfinite(self._value(z - margin) + self._value(z + margin))
 
 
 class UsersProx(Atom):

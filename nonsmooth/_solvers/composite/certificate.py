@@ -20,7 +20,6 @@ from ..._composite.form import Composite
 from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from .scales import Scales
 from .snapping import Mask
 from .system import NewtonSystem
 
@@ -40,6 +39,10 @@ class Duals(NamedTuple):
 
     def weights(self) -> list[float]:
         return [*self.multipliers.tolist(), 1.0]
+
+    def of_constraints(self, form: Composite) -> list[Vector]:
+        pairs = zip(form.parts, self.cuts, strict=True)
+        return [cut.slopes for part, cut in pairs if part.sources is not None]
 
 
 class Slopes(NamedTuple):
@@ -131,19 +134,24 @@ def bounds(
     system: NewtonSystem,
     thorough: bool,
     negligible: float,
-    scales: Scales,
+    natural: Vector,
+    reach: Vector,
 ) -> Iterator[tuple[float, Duals]]:
     """Yield bounds, with their duals, as the duals of x are corrected.
 
     Slopes are uncertain in favour of the ``best`` point, which is within the bounds on x. If
     ``thorough``, the system is factored again without the duals that have reached their limits.
-    Corrections end when they can gain only a ``negligible`` amount.
+    Corrections end when they can gain only a ``negligible`` amount. ``natural`` and ``reach`` are
+    the sizes that the slopes and x should have.
     """
+    if thorough:
+        pairs = zip(form.parts, duals.cuts, strict=True)
+        duals = duals._replace(cuts=[part.atom.levelled(cut, negligible) for part, cut in pairs])
     images, sizes = form.images(best), np.abs(best)
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
     slack = _slack_share(form) * widths
     # Huge duals that cancel can hide any slope, and at a small x that would cost nothing.
-    sizes = np.where(widths > _DROWNED * scales.slope, np.maximum(sizes, scales.size), sizes)
+    sizes = np.where(widths > _DROWNED * natural, np.maximum(sizes, reach), sizes)
     left, fall, refactors = math.inf, math.inf, 0
     with ExitStack() as held:
         for _ in range(_CORRECTIONS):

@@ -21,20 +21,20 @@ from ..._composite.form import Composite, Part, Terms
 from ..._composite.rows import Map, Rows, chain
 from ..._core.result import Outcome, Status
 from ..._core.run import InnerRun, Solver
+from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import slopes_of, widths_of
 from .general import CompositeProblem
+from .scales import Scales
 
 Settle = Callable[[CompositeProblem], Solver]
 Finding = Generator[None, None, Outcome | None]
 
 # A constraint is in the conflict if its share of the largest multiplier is at least this.
 _INVOLVED = 1e-3
-# A direction must fall by this share of its terms, and keep to the constraints within the next.
-_FALLING, _KEPT = 1e-7, 1e-12
-# A least violation of so many times ctol is one that no size of x excuses.
-_CLEAR = 1e3
+# A direction must fall by this share of its terms. Its rows may round by the next.
+_FALLING, _KEPT = 1e-12, 4 * ROUNDING
 # The most rows of a constraint that a message lists.
 _LISTED = 5
 
@@ -71,13 +71,13 @@ class _Values:
         return _Values(self._form, x)
 
 
-def _inner(problem: CompositeProblem, form: Composite, tol: float, ctol: float) -> InnerRun:
-    options = dataclasses.replace(problem.run.options, tol=tol, atol=None, ctol=ctol)
+def _inner(problem: CompositeProblem, form: Composite, tol: float, atol: float) -> InnerRun:
+    options = dataclasses.replace(problem.run.options, tol=tol, atol=atol, ctol=0.0)
     return InnerRun(problem.run, _Values(form), form.clip(np.zeros(form.dim)), options, form.bounds)
 
 
 def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
-    form, scales, run = problem.form, problem.scales, problem.run
+    form, scales, run = problem.form, problem.natural, problem.run
     violation = Terms.none(form.dim)
     for part, room in zip(form.parts, scales.rooms, strict=True):
         if part.sources is not None and isinstance(part.atom, Kinks):
@@ -86,7 +86,7 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
     prices = (1 / scales.level_rooms).tolist()
     least = Composite(Terms.none(form.dim), form.bounds, violation.parts, form.limited, prices)
     inner = yield from _nearest_to_feasible(problem, least, settle)
-    proven = inner.run.lower_bound > inner.run.tolerance.near_zero(0.0)
+    proven = inner.run.lower_bound > 0
     if not (proven or problem.has_point):
         # A user's atom may be infinite at all those points.
         sets = Terms.none(form.dim)
@@ -98,11 +98,12 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
             yield from _nearest_to_feasible(problem, within, settle)
     if not proven or problem.has_point:
         return None
+    run.lower_bound = -math.inf  # Any bound holds, and none means anything.
+    problem.adopt(inner.run.x)
+    problem.recentre()
+    problem.relax()
     if run.feasible:
-        if run.constraints is None or inner.run.lower_bound <= _CLEAR * run.options.ctol:
-            return None
-        problem.adopt(inner.run.x)
-    problem.duals = None
+        return None
     run.multipliers = run.constraints.by_constraint(*inner.multipliers())
     message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."
     return Outcome(Status.INFEASIBLE, f"{message} x is the least violating point that was seen.")
@@ -112,8 +113,7 @@ def _nearest_to_feasible(
     problem: CompositeProblem, form: Composite, settle: Settle
 ) -> Generator[None, None, CompositeProblem]:
     """Minimize the violation, until the outer run has a feasible point."""
-    run = problem.run
-    inner = CompositeProblem(_inner(problem, form, 1e-4, run.options.ctol), form)
+    inner = CompositeProblem(_inner(problem, form, 1e-4, _FALLING), form)
     for _ in settle(inner):
         problem.record(inner.run.x)
         if problem.has_point or inner.run.certified:
@@ -146,8 +146,8 @@ def _conflict(inner: CompositeProblem, prices: Sequence[float], constraints: Any
 
 
 def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
-    form, size = problem.form, problem.scales.size
-    walls = [part._replace(offset=None, sources=None) for part in form.constraints]
+    form, size = problem.form, problem.natural.size
+    walls = [part._replace(offset=None) for part in form.constraints]
     objective, *levels = (_receding(terms, walls) for terms in (form.objective, *form.limited))
     levels = [terms for terms in levels if not _as_walls(terms, walls)]
     lower, upper = form.regularizer.lower, form.regularizer.upper
@@ -155,17 +155,15 @@ def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
     directions = Composite(objective, box, walls, levels)
     if directions.least >= 0:
         return None
-    run = _inner(problem, directions, 0.1, _KEPT)
-    inner = CompositeProblem(run, directions, problem.scales.value)
+    limit = -_FALLING * dot(Scales(directions).slope, size)
+    run = _inner(problem, directions, 0.1, -limit / 100)
+    inner = CompositeProblem(run, directions)
     run.constraints = _Walls(directions, size)
-    limit = -_FALLING * dot(problem.scales.slope, size)
     for _ in settle(inner):
-        if run.lower_bound > limit:
-            return None
-        if run.feasible and run.fun < limit:
+        if run.lower_bound > limit or run.certified:
             break
         yield
-    if not (run.feasible and run.fun < limit):
+    if not (run.feasible and run.fun + run.bought < limit):
         return None
     reason = "there is a feasible direction in which the value falls for ever"
     if any(isinstance(part.atom, UsersProx) for part in form.parts):  # Its slope was estimated.
@@ -189,7 +187,11 @@ def _receding(terms: Terms, walls: list[Part]) -> Terms:
 
 
 def _equalities(rows: Map) -> Part:
-    return Part(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows)
+    return _wall(Kinks(np.full(rows.n, -math.inf), np.full(rows.n, math.inf)), rows)
+
+
+def _wall(atom: Kinks, rows: Map) -> Part:
+    return Part(atom, rows, sources=np.arange(rows.n))
 
 
 def _as_walls(level: Terms, walls: list[Part]) -> bool:
@@ -201,7 +203,7 @@ def _as_walls(level: Terms, walls: list[Part]) -> bool:
     for atom, rows, *_ in level.parts:
         if isinstance(atom, Kinks):
             ends = np.where(atom.low < 0, -math.inf, 0.0), np.where(atom.high > 0, math.inf, 0.0)
-            walls.append(Part(Kinks(*ends), rows))
+            walls.append(_wall(Kinks(*ends), rows))
         else:
             walls.append(_equalities(rows))
     return True
@@ -211,10 +213,10 @@ class _Walls:
     """How far a direction leaves the constraints, relative to the size of the box."""
 
     def __init__(self, form: Composite, size: Vector) -> None:
-        self._form, self.units = form, size
+        self._form, self._size = form, size
 
     def violation(self, x: Vector) -> tuple[float, float]:
-        form, size = self._form, self.units * float(np.abs(x / self.units).max())
+        form, size = self._form, self._size * float(np.abs(x / self._size).max())
         worst, excess = 0.0, [dot(level.linear, x) for level in form.levels]
         terms = [dot(np.abs(level.linear), size) for level in form.levels]
         for part in form.parts:
@@ -225,4 +227,4 @@ class _Walls:
                 excess[part.level] += part.atom.value(z)
                 terms[part.level] += dot(part.atom.scale(z).slopes, sizes)
         worst = max([worst, *(e / (t or 1.0) for e, t in zip(excess, terms, strict=True))])
-        return worst, worst
+        return max(worst - _KEPT, 0.0), worst

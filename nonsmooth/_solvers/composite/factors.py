@@ -228,18 +228,18 @@ class Border:
 class PivotedBorder(Border):
     """The same system by one sparse LU factor, which pivots on the core or the border at need."""
 
-    def __init__(self, core: Vector, B: Any, weights: Vector) -> None:
+    def __init__(self, core: Any, B: Any, weights: Vector) -> None:
         self._roots, self._signs = np.sqrt(np.abs(weights)), np.where(weights < 0, -1.0, 1.0)
         self._B, self._weights, self.size = B, weights, weights.size
         rows = sp.diags(self._roots) @ B
-        matrix = sp.bmat([[sp.diags(core), rows.T], [rows, sp.diags(-self._signs)]], "csc")
+        matrix = sp.bmat([[core, rows.T], [rows, sp.diags(-self._signs)]], "csc")
         columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         self._units = np.ones(matrix.shape[0])
         for _ in range(_BALANCINGS):
             scales = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1]) ** -0.5
             matrix.data *= scales[matrix.indices] * scales[columns]
             self._units *= scales
-        jitter = _JITTER * np.append(np.ones(core.size), -self._signs)
+        jitter = _JITTER * np.append(np.ones(B.shape[1]), -self._signs)
         self._matrix = matrix
         try:
             self._solve = splu(matrix + sp.diags(jitter, format="csc"), "MMD_AT_PLUS_A", 0.01).solve

@@ -8,34 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._composite.atoms.base import Atom, Cut
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.centring import Shear
+from ..._composite.constraints import magnitudes
 from ..._composite.form import Composite
 from ..._core.endings import unbounded
-from ..._core.result import Outcome
+from ..._core.result import Outcome, Status
 from ..._core.run import Run
-from ..._core.tolerance import HUGE, ROUNDING
+from ..._core.tolerance import HUGE, NEAR_ZERO, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
-from .certificate import Duals, absorbed, bounds, drowned, lagrangian, widths_of
+from .certificate import Duals, absorbed, bounds, drowned, widths_of
 from .scales import Scales
-from .snapping import Mask, snapped
+from .snapping import Mask, on_grid, snapped
 from .system import NewtonSystem
 
-# A value is 0 when it is this share of its terms, and a larger one if the run can get no further.
-_ZERO, _NEAR_ZERO = 1e-13, 1e-11
-_SETTLED = 1e-4
-# The terms of a value of 0 at the origin count as this share of the natural value.
-_AT_ORIGIN = 1e-3
 # So many times its natural size, x has terms that can hide a violation.
 _FAR_OUT = 1e4
 # A row is an outlier if its target is this many times further out than a typical one.
 _OUTLYING = 1e3
 # Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
 _VANISHED = 1e-6
-# A fall by this many times the natural value suggests a problem that is unbounded.
-_SUSPECT = 1e3
+# So small a share of ctol is accepted without another attempt.
+_ALL_BUT = 1e-4
+# Steps have outgrown their scales by this factor.
+_OUTGROWN = 1e3
 
 
 class Start(NamedTuple):
@@ -46,11 +43,20 @@ class Start(NamedTuple):
 
 
 class CompositeProblem:
-    """
+    """Solvers see `form`, whose origin may move. The run sees the problem as it was stated.
+
+    At first a point must meet the constraints up to rounding: see `relax`.
+
     Attributes
     ----------
     value, violation
         The objective's value at the last recorded point, and that point's relative violation.
+    terms
+        The size of the terms that add up to the value in `form`.
+    blur
+        What the rounding of those terms, and of the constraints' terms, is worth.
+    scales, natural
+        Those that the steps start from, and those that the data suggest about the origin.
     duals
         Those that proved the best bound, or else the last ones.
     strayed
@@ -60,25 +66,106 @@ class CompositeProblem:
     """
 
     def __init__(
-        self, run: Run, form: Composite, scale: float = 0.0, shear: Shear | None = None
+        self,
+        run: Run,
+        form: Composite,
+        shear: Shear | None = None,
+        origin: Vector | None = None,
     ) -> None:
         """``shear`` leads from the coordinates of the run to those of the form."""
-        self._shear = shear
-        self.run, self.form, self.scales = run, form, Scales(form, scale)
+        self.run, self._shear = run, shear
+        self.form = self._stated = form
+        self._origin: Vector | None = None
+        self._kinks = form.parts  # Those of `form`, in the stated coordinates.
+        self._held: tuple[Vector, Vector] | None = None  # The best point, and that in `form`.
+        self._reserve: tuple[Vector, float] | None = (
+            None  # The last point within ctol, and its value.
+        )
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
-        self.near: Start | None = None
-        self._recorded: Vector | None = None
+        self._proven = False
+        self._blurred = math.inf, 0.0  # A value that only `blur` keeps from a proof, and that.
         self.strayed, self._origin_untried = False, True
-        self._proven, self._far_loss = False, 0.0
+        self._far_loss = self.terms = self.seen = self.blur = 0.0
         self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
-        self._natural = run.tolerance.natural = self.scales.value
-        run.finds_zeros = True
-        if run.constraints:
-            run.constraints.units = self.scales.size
-        run.tolerance.zeros = 0.0, 0.0
+        run.finds_zeros, run.ctol = True, 0.0
+        run.tolerance.zeros, run.tolerance.natural = (0.0, 0.0), math.inf
         run.tolerance.changeable = lambda: abs(run.fun) - self._far_loss
         run.prove(form.least)
+        if origin is not None:
+            self._move(origin)
+        self._settle_in(0.0)
+
+    def rescale(self, floor: float, force: float = 1.0) -> None:
+        """Prepare for a new start. See `Scales` for the arguments."""
+        self.near: Start | None = None
+        self.scales = Scales(self.form, floor, force)
+        self._first_value = self.form.value(np.zeros(self.form.dim))
+
+    def _settle_in(self, floor: float) -> None:
+        """Take the scales that are natural about the origin. Tolerances follow only these."""
+        self.rescale(floor)
+        self.natural = self.scales
+        tolerance, size = self.run.tolerance, self.scales.size
+        tolerance.natural = min(tolerance.natural, self.scales.value)
+        self._units = size * tolerance.natural / self.scales.value
+        self._nearest = math.inf, np.zeros(size.size), self._first_value
+        if constraints := self.run.constraints:
+            constraints.units, constraints.reach = self._units, self.scales.reach
+
+    def approach(self, x: Vector, error: float) -> None:
+        """Note how far the last recorded point is from solving the problem."""
+        if error <= self._nearest[0] / 2:
+            self._nearest = error, x, self.value
+        if error <= self.blur and not self.violation:
+            self._blurred = min(self._blurred, (self.value + error, self.blur))
+
+    def recentre(self) -> None:
+        """Move the origin to where the steps came nearest to a solution: there nothing cancels."""
+        run, (_, x, value) = self.run, self._nearest
+        if run.fun < math.inf:
+            run.best()  # Rounding may have flattered its value.
+        if run.feasible and not value < run.fun + abs(run.fun):
+            x, value = self._best, run.fun
+        if math.isfinite(value) and self.form.is_inside(x):
+            self._move(self._placed(x))
+        self.seen = max(self.seen, run.lower_bound)
+        self._settle_in(max(abs(value) % math.inf - self._far_loss, ROUNDING * self.terms))
+
+    def _move(self, origin: Vector) -> None:
+        self.form, self._origin, self._held = self._stated.moved(origin), origin, None
+        self._kinks = [part.moved(-origin) for part in self.form.parts]
+        self._outliers = []
+
+    def outgrown(self, x: Vector, products: float) -> bool:
+        """Tell whether the steps have `seen` values far beyond the scales."""
+        way, fall = dot(self.scales.slope, np.abs(x)), abs(self.value - self._first_value)
+        seen = max(way / 100, products / 10, fall)
+        if outgrown := _OUTGROWN * self.scales.value < seen < math.inf:
+            self.seen = seen
+        return outgrown
+
+    def relax(self) -> None:
+        """Accept violations up to ctol from here on."""
+        run = self.run
+        run.ctol = run.options.ctol
+        if run.maxcv and run.fun < math.inf:
+            run.adopt(run.best())  # Its violation is measured again.
+            run.bought = self._bought(self._best)
+        if self._reserve:
+            run.record(*self._reserve, bought=self._bought(self._inner(self._reserve[0])))
+
+    @property
+    def lacks_only_digits(self) -> bool:
+        """Whether a point that all but meets the constraints to rounding would close the gap."""
+        run = self.run
+        if not self._reserve:
+            return False
+        x, value = self._reserve
+        gap = abs(value - run.lower_bound) + self._bought(self._inner(x))
+        return (
+            gap <= self.tolerance and run.constraints.violation(x)[0] <= _ALL_BUT * run.options.ctol
+        )
 
     def _limit(self, index: int) -> float:
         """Return the residual beyond which a part's rows are outliers, or 0 if it has none."""
@@ -91,29 +178,68 @@ class CompositeProblem:
         limit = _OUTLYING * float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
         return limit if np.abs(offset).max() > limit else 0.0
 
+    def _placed(self, x: Vector) -> Vector:
+        return x if self._origin is None else self._origin + x
+
     def _outer(self, x: Vector) -> Vector:
         return self._shear.moved(x, -1.0) if self._shear else x
 
+    def _inner(self, x: Vector) -> Vector:
+        x = self._shear.moved(x, 1.0) if self._shear else x
+        return x if self._origin is None else x - self._origin
+
     @property
     def _best(self) -> Vector:
-        return self._shear.moved(self.run.x, 1.0) if self._shear else self.run.x
+        held = self._held
+        return held[1] if held and held[0] is self.run.x else self._inner(self.run.x)
 
     def record(self, x: Vector, images: Sequence[Vector] | None = None) -> None:
         """Tell the run of the nearest point within the bounds."""
-        inside = self._recorded = self.form.clip(x)
-        self.value = self.form.value(inside, images if inside is x else None)
-        self.violation = self.run.record(self._outer(inside), self.value)
-        if self._origin_untried and np.abs(x / self.scales.size).max() < _VANISHED:
-            origin, self._origin_untried = self.form.clip(np.zeros(x.size)), False
-            self.run.record(self._outer(origin), self.form.value(origin))
+        self.value, self.violation = self._offer(x, self._stated.clip(self._placed(x)), images)
+        if self._origin_untried and np.abs(self._placed(x) / self.scales.size).max() < _VANISHED:
+            origin, self._origin_untried = self._stated.clip(np.zeros(x.size)), False
+            self.run.record(self._outer(origin), self._stated.value(origin))
 
     def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
-        run, x = self.run, self.form.clip(snapped(self.form, x, active))
-        value = self.value if x is self._recorded else self.form.value(x)
+        run, before = self.run, self._held
         enough = run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf
-        run.record(outer := self._outer(x), value, also_below=enough)
-        return run.x is outer or not run.x.any()
+        placed = self._stated.clip(snapped(self._kinks, self._placed(x), active))
+        self._offer(x, placed, None, enough)
+        if self._origin is not None and not run.certified:
+            self._offer(
+                x, self._stated.clip(on_grid(self.form.parts, x, active, self._origin)), None
+            )
+        return self._held is not before or not run.x.any()
+
+    def _offer(
+        self, x: Vector, placed: Vector, images: Sequence[Vector] | None, enough: float = -math.inf
+    ) -> tuple[float, float]:
+        """Return the value and the violation of x, which is ``placed`` in the stated form."""
+        run, outer = self.run, self._outer(placed)
+        rounded = placed if self._origin is None else placed - self._origin
+        value = self.form.value(rounded, images if rounded is x else None)
+        # What a violation buys is judged before x is rounded to the stated form's digits.
+        x = rounded if self._origin is None else self.form.clip(x)
+        # A point further out must gain more than the rounding that it adds.
+        noise = ROUNDING * dot(self.scales.slope, np.abs(outer) - np.abs(run.x))
+        violation = run.record(outer, value, enough, (bought := self._bought(x)) + noise)
+        if run.x is outer:
+            self._held, run.bought = (outer, x), bought
+        elif run.ctol < violation <= run.options.ctol:
+            self._reserve = outer, value
+        return value, violation
+
+    def _bought(self, x: Vector) -> float:
+        """Return the violations times their multipliers, twice: a curved limit sells that much."""
+        if self.duals is None or not self.run.constraints:
+            return 0.0
+        return 2 * self.form.purchase(x, self._rows, self.duals.multipliers)
+
+    def _take(self, duals: Duals) -> None:
+        """Keep the multipliers of the constraints. They outlast a move of the origin."""
+        self.duals, self._rows = duals, duals.of_constraints(self.form)
+        self.run.bought = self._bought(self._best)
 
     @property
     def diverged(self) -> bool:
@@ -122,52 +248,58 @@ class CompositeProblem:
     @property
     def suspect(self) -> bool:
         """Whether the steps have gone where only those of a problem without a solution should."""
-        unproven = self.run.lower_bound == -math.inf
-        return unproven and (self.strayed or self.value < -_SUSPECT * self._natural)
+        return self.strayed and not (self.run.feasible and self.run.lower_bound > -math.inf)
 
     @property
     def has_point(self) -> bool:
         """Whether the best point shows the problem to be feasible."""
         run = self.run
-        hidden = run.maxcv > 0 and np.abs(self._best / self.scales.size).max() > _FAR_OUT
+        hidden = run.maxcv > 0 and np.abs(self._best / self.natural.size).max() > _FAR_OUT
         return run.feasible and run.fun < math.inf and not hidden
 
     def adopt(self, x: Vector) -> None:
-        self.run.adopt(self.run.evaluate(self._outer(self.form.clip(x))))
+        """Let x replace the best point and the one in reserve, whatever its value."""
+        self._reserve = None
+        self.run.adopt(self.run.evaluate(self._outer(self._stated.clip(self._placed(x)))))
 
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
         run = self.run
         fallen = run.fun < -HUGE * self.scales.value and run.lower_bound == -math.inf
-        return unbounded(proven=False) if fallen and run.feasible else stall
+        if fallen and run.feasible:
+            return unbounded(proven=False)
+        (value, blur), natural = self._blurred, run.options.tol * run.tolerance.natural
+        if not (run.fun <= value + blur and run.gap <= 10 * min(10 * blur, natural)):
+            return stall
+        return Outcome(
+            Status.CONVERGED,
+            "Optimal as far as the constraints can be stated: they leave so little room that their "
+            f"rounding is worth about {blur:.1e} of the value.",
+        )
 
     def multipliers(self) -> tuple[Vector, Sequence[float]]:
         """Return those of the linear constraints' rows, and of the levels."""
         assert self.duals is not None
         first = self.form.constraints[:1]
         rows = np.zeros(first[0].rows.n if first else 0)
-        for part, cut in zip(self.form.parts, self.duals.cuts, strict=True):
-            if part.sources is not None:
-                rows[part.sources] += cut.slopes
+        for part, slopes in zip(self.form.constraints, self._rows, strict=True):
+            rows[part.sources] += slopes
         return rows, self.duals.multipliers.tolist()
 
     def measure(self, x: Vector, images: Sequence[Vector], duals: Duals) -> None:
-        """Tell the tolerance how large the value's terms are, and what outliers add to it."""
-        form, tolerance = self.form, self.run.tolerance
-        parts = list(zip(form.parts, images, duals.cuts, strict=True))
-        terms = self._terms(x, [p.atom.steepness(z, cut) for p, z, cut in parts], duals.weights())
-        # The duals of far limits count only once they have settled.
-        if not abs(self.run.fun - lagrangian(form, duals, x, images)) <= _SETTLED * terms:
-            sizes = [p.atom.steepness(z, _unforced(p.atom, z, cut)) for p, z, cut in parts]
-            terms = self._terms(x, sizes, [0.0] * len(form.levels) + [1.0])
-        near = abs(self.value - self.run.fun) <= max(abs(self.run.fun), _NEAR_ZERO * terms)
-        if near and terms < math.inf:
-            # Far out along a ray, terms grow without end. That makes no value 0.
-            least, most = ROUNDING**2 * self._natural, _NEAR_ZERO**0.5 * self._natural
-            zero, near_zero = (
-                min(max(share * terms, least), most) for share in (_ZERO, _NEAR_ZERO)
-            )
-            tolerance.terms, tolerance.zeros = terms, (zero, near_zero)
+        """Note how large the value's terms are, and what outliers add to it."""
+        form = self.form
+        parts = zip(form.parts, images, duals.cuts, strict=True)
+        sizes = [part.atom.steepness(z, cut) for part, z, cut in parts]
+        widths, constant = _own_widths(form, sizes, x)
+        self.terms = constant + dot(widths, np.abs(x))
+        weights = duals.weights()
+        limits = widths_of(form, [cut.slopes for cut in duals.cuts], weights)
+        self.blur = ROUNDING * (
+            limits[1] + dot(limits[0], np.minimum(np.abs(self._placed(x)), self.natural.reach))
+        )
+        self.run.tolerance.terms = constant + dot(widths, np.abs(self._placed(x)))
+        self._measure_best()
         self._far_loss = 0.0
         for index, limit in self._outliers:
             part, z = form.parts[index], images[index]
@@ -175,15 +307,21 @@ class CompositeProblem:
             inside = np.where(far, np.clip(z, -limit, limit), z)
             self._far_loss += part.atom.value(z) - part.atom.value(inside)
         if not self._proven:
-            self.duals = duals
+            self._take(duals)
 
-    def _terms(self, x: Vector, sizes: Sequence[Vector], weights: Sequence[float]) -> float:
-        if not (self.run.fun or self.run.x.any()):  # At the origin there are none.
-            return _AT_ORIGIN * self._natural
-        widths, constant = widths_of(self.form, sizes, weights)
-        # The best point's value is the one that is judged, and x may be far out.
-        at = np.minimum(np.abs(x), np.abs(self._best))
-        return constant + dot(widths + self.form.l2 * at, at)
+    def _measure_best(self) -> None:
+        """Tell the tolerance what is lost in the rounding of the best point's own residuals."""
+        run, tolerance = self.run, self.run.tolerance
+        tolerance.zeros = 0.0, 0.0
+        # Far out along a ray, terms grow without end. That makes no value 0.
+        least, most = ROUNDING**2 * tolerance.natural, NEAR_ZERO**0.5 * self.natural.value
+        if abs(run.fun) <= most and run.feasible:
+            x, form = self._placed(self._best), self._stated
+            sizes = [part.atom.scale(part.image(x)).slopes for part in form.parts]
+            widths, constant = _own_widths(form, sizes, x)
+            zero = ROUNDING * (constant + dot(widths, np.abs(x)))
+            near_zero = NEAR_ZERO * (constant + dot(widths, magnitudes(x, self._units)))
+            tolerance.zeros = min(max(zero, least), most), min(max(near_zero, least), most)
 
     @property
     def tolerance(self) -> float:
@@ -192,7 +330,7 @@ class CompositeProblem:
         if not abs(value) < math.inf:
             value = self.scales.value
         scale = max(abs(value) - self._far_loss, 1e-16 * abs(value))
-        return max(tolerance.tol * scale, tolerance.zero(value) / 10, 1e-15 * tolerance.terms)
+        return max(tolerance.tol * scale, tolerance.zero(value) / 10, self.blur / 2)
 
     def prove(
         self, x: Vector, duals: Duals, system: NewtonSystem, *, thorough: bool = False
@@ -200,26 +338,35 @@ class CompositeProblem:
         """Tell the run what the duals of x prove, once they are feasible."""
         run = self.run
         best = self._best if run.feasible and run.fun < math.inf else self.form.clip(x)
-        if drowned(self.form, duals, self.scales.slope):
+        if drowned(self.form, duals, self.scales.slope) or run.tolerance.drowns(self.value):
             return
         if (bound := absorbed(self.form, x, duals)) is not None:
-            if bound > run.lower_bound:
-                self.duals, self._proven = duals, True
-            run.prove(bound)
+            self._prove(bound, duals)
             if run.certified or not (thorough or system.layout.exact):
                 return
-        effort = thorough, self.tolerance / 20, self.scales
+        # Scales that were enlarged overstate how far the optimum may be.
+        share = max(abs(self.value), self.natural.value) / self.scales.value
+        effort = (
+            thorough,
+            self.tolerance / 20,
+            self.scales.slope,
+            min(share, 1.0) * self.scales.size,
+        )
         for bound, proving in bounds(self.form, best, x, duals, system, *effort):
-            if bound > run.lower_bound:
-                self.duals, self._proven = proving, True
-            run.prove(bound)
+            self._prove(bound, proving)
             if run.certified:
                 return
             run.spend(0)
 
+    def _prove(self, bound: float, duals: Duals) -> None:
+        if bound > self.run.lower_bound:
+            self._proven = True
+            self._take(duals)
+            self.run.prove(bound)
 
-def _unforced(atom: Atom, z: Vector, cut: Cut) -> Cut:
-    """Return the slopes that the atom has at z by itself, where they may differ from the cut's."""
-    if isinstance(atom, Kinks):
-        return Cut(atom.scale(z).slopes if atom.curved else np.zeros(z.size), 0.0)
-    return cut
+
+def _own_widths(form: Composite, sizes: Sequence[Vector], x: Vector) -> tuple[Vector, float]:
+    """Return `widths_of` the objective alone, where the rows have slopes of these sizes."""
+    own = [size * (part.sources is None) for part, size in zip(form.parts, sizes, strict=True)]
+    widths, constant = widths_of(form, own, [0.0] * len(form.levels) + [1.0])
+    return widths + form.l2 * np.abs(x), constant

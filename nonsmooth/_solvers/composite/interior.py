@@ -76,12 +76,12 @@ class InteriorPoint:
         self._centre()
         self._tether = _tether(form, scales)
         self.decrement, self.residual = 0.0, 1.0
-        self._smallness = 1.0
+        self._smallness = self._damping = 1.0
 
     def _centre(self) -> None:
         form, scales = self._form, self._scales
         rows = sum(p.rows.n for p in form.parts if not (p.atom.smooth or p.atom.quadratic))
-        mu = _START**2 * scales.value / max(rows, 1)
+        mu = _START**2 * scales.force * scales.value / max(rows, 1)
         self._levels.centre(np.zeros(len(form.levels)), 1.0, mu, mu / scales.multipliers)
         if form.levels:
             np.maximum(self._levels.under, scales.level_rooms, out=self._levels.under)
@@ -104,8 +104,9 @@ class InteriorPoint:
         """Find the curvatures and factor Newton's matrix."""
         form, scales, weights = self._form, self._scales, self.weights
         mu = self._smallness * scales.value / max(self.count, form.dim)
+        yielding = mu * _YIELDING ** (1 + 2 * self.system.careful)
         self.products = sum(
-            barrier.linearize(z, weights[part.level], _YIELDING * mu)
+            barrier.linearize(z, weights[part.level], yielding)
             for part, barrier, z in zip(form.parts, self.barriers, self.images, strict=True)
         )
         self._soften()
@@ -122,7 +123,7 @@ class InteriorPoint:
             self._stiffness = 1 / resistance
             self._gradient += self._levels.u @ np.array([level.linear for level in form.levels])
         share = _BORDER_RIDGE if self.system.layout.divides else _RIDGE
-        ridge = share * mu / np.square(np.maximum(scales.size, np.abs(self.x)))
+        ridge = self._damping * share * mu / np.square(np.maximum(scales.size, np.abs(self.x)))
         self.system.factor([b.curvature for b in self.barriers], ridge, pulls, self._stiffness)
 
     def _soften(self) -> None:
@@ -163,7 +164,7 @@ class InteriorPoint:
             primal = dual = min(primal, dual)
         a, b, (by_primal, by_dual, by_both) = min(primal, 1.0), min(dual, 1.0), map(sum, terms)
         products = self.products + a * by_primal + b * by_dual + a * b * by_both
-        if not (mu or self._linear):
+        if not mu:
             self.decrement = sum(b.bend() for b in self._smooth if not b.atom.quadratic)
         return Direction(step, primal, dual, max(products, 0.0))
 
@@ -172,7 +173,10 @@ class InteriorPoint:
         share = min(max(_TO_BOUNDARY, 1 - left), 1 - 1e-4)
         primal, dual = min(share * direction.primal, 1.0), min(share * direction.dual, 1.0)
         if not self._linear:
-            primal = dual = self._trusted(primal)
+            # Where a smooth part is all but straight, only the ridge can keep steps short.
+            primal, longest = self._trusted(primal), primal
+            cut = primal / longest if longest else 1.0
+            dual, self._damping = primal, max(self._damping / 10 / (cut or 1.0), 1.0)
         for barrier in self.barriers:
             barrier.move(primal, dual)
         self._levels.move(direction.step.d_lam, primal, dual)

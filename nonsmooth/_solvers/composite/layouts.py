@@ -267,11 +267,11 @@ class Pivoted(Layout):
         stored = _stored(blocks)
         self.borders = [np.flatnonzero(rows.counts > 1) for rows in stored]
         size = d + sum(border.size for border in self.borders)
-        entries = sum(rows.entries for rows in stored)
+        self._matrices = [p.atom.matrix for p in opaque if _is_sparse_quadratic(p)]  # type: ignore[attr-defined]
+        entries = sum(rows.entries for rows in stored) + sum(P.nnz for P in self._matrices)
         fits = size <= _MOST_PIVOTED and entries <= _LONG * _MOST_PIVOTED
-        self.work = (
-            size * entries if fits and len(stored) == len(blocks) and not opaque else math.inf
-        )
+        held = len(stored) == len(blocks) and len(self._matrices) == len(opaque)
+        self.work = size * entries if fits and held else math.inf
 
     def factor(
         self,
@@ -286,7 +286,10 @@ class Pivoted(Layout):
             rows.add_diagonal(amounts * (rows.counts == 1), core)
             long.append(sp.csr_matrix(rows.array())[border])
             stiff.append(amounts[border])
-        return PivotedBorder(core, sp.vstack(long, "csr"), np.concatenate(stiff))
+        matrices = (op.factor * P for op, P in zip(operators, self._matrices, strict=True))
+        return PivotedBorder(
+            sum(matrices, sp.diags(core)), sp.vstack(long, "csr"), np.concatenate(stiff)
+        )
 
 
 class Iterative(Layout):

@@ -95,20 +95,29 @@ class _Subproblem:
         run.spend()
         if not abs(decrement) + change < math.inf:
             return gap_stays("the augmented Lagrangian")
-        visible = _INVISIBLE * max(run.tolerance.terms, abs(problem.value) % math.inf)
+        visible = _INVISIBLE * max(problem.terms, abs(problem.value) % math.inf)
         self.invisible += not decrement > visible
         exhausted = (
             not decrement > 0 or self.invisible > _MOST_INVISIBLE or self.steps >= _MOST_STEPS
         )
-        solved = decrement <= _SOLVED * change
+        solved = decrement <= _SOLVED ** (1 + 2 * self._augmented.system.careful) * change
         self.finished = False
         problem.strayed |= bool(np.abs(x / problem.scales.size).max() > _STRAYED)
         if not (solved or exhausted or self.complementary or decrement <= problem.tolerance):
             return None
         settled = self._record()
         problem.measure(x, images, duals)
-        error = abs(run.fun - lagrangian(problem.form, duals, x, images))
-        self.complementary = run.feasible and error <= problem.tolerance / 2
+        below = lagrangian(problem.form, duals, x, images)
+        error = abs(problem.value - below)
+        problem.approach(x, abs(decrement) + change + error)
+        if run.feasible:
+            error = min(
+                error if problem.violation <= run.options.ctol else math.inf, abs(run.fun - below)
+            )
+        near = run.feasible or problem.violation <= run.options.ctol
+        # Once the bound is there, only the violation is left to narrow.
+        bounded = abs(below - run.lower_bound) <= problem.tolerance / 4 and problem.violation > 0
+        self.complementary = near and error <= problem.tolerance / 2 and not bounded
         if self.complementary and decrement <= problem.tolerance and not run.certified:
             problem.prove(x, duals, self._augmented.system, thorough=self.thorough)
             self._proofs += 1

@@ -21,6 +21,8 @@ from ...protocols import Vector
 _ROUNDS = (2, 8)
 # A limit is far if it is this many times further away than the nearest.
 _FAR = 1e6
+# A cost of this share of what the curvature lets the value gain tells nothing.
+_ROUNDED = 1e-12
 
 
 class Scales:
@@ -31,15 +33,19 @@ class Scales:
         How far the value at 0 may be from the optimum.
     slope, size
         For each coordinate, the slopes that meet in it and how far it may move.
+    reach
+        How far each may move by itself, before the value has changed that much.
     slopes, rooms
         The same for the rows of each part. Within a level, slopes are for a multiplier of 1.
     multipliers, level_rooms
         The same for the levels.
+    force
+        How many times the constraints' multipliers are taken to exceed their natural sizes.
     """
 
-    def __init__(self, form: Composite, known: float = 0.0) -> None:
-        """``known`` overrules the estimate of `value`."""
-        self._form, d = form, form.dim
+    def __init__(self, form: Composite, floor: float = 0.0, force: float = 1.0) -> None:
+        """`value` is at least ``floor``, and what suggests less is taken for rounding."""
+        self._form, self.force, d = form, force, form.dim
         own = [part.atom.scale(part.origin()) for part in form.parts]
         columns = np.abs([*(level.linear for level in form.levels), form.linear])
         for part, scale in zip(form.parts, own, strict=True):
@@ -48,29 +54,35 @@ class Scales:
         self._walls = [
             part for part, s in zip(form.parts, own, strict=True) if _is_wall(part, s.slopes)
         ]
-        self._level_rows, self._excess = self._level_columns(columns[:-1]), self._level_excess()
+        self._level_rows, excess = self._level_columns(columns[:-1]), form.excesses(np.zeros(d))
+        self._excess = np.where(np.isfinite(excess), excess, 0.0)
 
         given, curvature = columns[-1], self._curvature(-1)
         if curvature.any() and (self._walls or form.levels or not given.all()):
             roots = np.sqrt(curvature)
             first = self._spread(given + roots * math.sqrt(value / d) if given.any() else roots)
-            given = given + curvature * self._distances(first)[0] / (d * first)
+            given = given + curvature * _violation(self._distances(first), d) / (d * first)
             given = np.where(given > 0, given, roots * math.sqrt(value / d))
         self.slope = self._spread(given)
-        violation, slack = self._distances(self.slope)
-        curved = curvature > 0
+        distances, curved = self._distances(self.slope), curvature > 0
         gain = dot(given[curved], given[curved] / curvature[curved])
-        self.value = known or value + violation or min(slack or gain, gain or slack) or 1.0
+        value += _violation(distances, d)
+        if not value > max(floor, _ROUNDED * gain):
+            value = _slack(-distances[-distances > floor], d, gain)
+        self.value = max(value, floor) or 1.0
         self.size = self.value / (d * self.slope)
+        bent = np.sqrt(2 * self.value / np.where(curved, curvature, 1.0))
+        widths = form.regularizer.upper - form.regularizer.lower
+        self.reach = np.minimum(np.minimum(d * self.size, np.where(curved, bent, math.inf)), widths)
 
         self.rooms = [_positive(part.rows.lengths(self.size), part.origin()) for part in form.parts]
         self.level_rooms = np.zeros(0)
         if self._level_rows:
             self.level_rooms = _positive(self._level_rows.lengths(self.size), self._excess)
-        self.multipliers = self.value / (d * self.level_rooms)
+        self.multipliers = force * self.value / (d * self.level_rooms)
         weights = [*self.multipliers, 1.0]
         self.slopes = [
-            np.where(s.slopes > 0, s.slopes, self.value / (d * weights[part.level] * room))
+            np.where(s.slopes > 0, s.slopes, force * self.value / (d * weights[part.level] * room))
             for part, s, room in zip(form.parts, own, self.rooms, strict=True)
         ]
 
@@ -96,13 +108,6 @@ class Scales:
             columns[index] += np.sqrt(self._curvature(index) * abs(level.constant))
         return Rows.of(columns) if len(columns) else None
 
-    def _level_excess(self) -> Vector:
-        excess = np.array([level.constant for level in self._form.levels])
-        for part in self._form.parts:
-            if part.level >= 0:
-                excess[part.level] += part.atom.value(part.origin())
-        return np.where(np.isfinite(excess), excess, 0.0)
-
     def _spread(self, given: Vector) -> Vector:
         """Equilibrate the constraints' rows and columns, held by the objective's slopes."""
         known = given > 0
@@ -119,8 +124,8 @@ class Scales:
             slope = np.where(met, np.sqrt((given**2 + squares) / (1 + known)), slope)
         return slope
 
-    def _distances(self, slope: Vector) -> tuple[float, float]:
-        """Return what the constraints' violation at 0 may cost, and what their slack may gain."""
+    def _distances(self, slope: Vector) -> Vector:
+        """Return what each row's violation at 0 may cost. A slack's gain counts below 0."""
         priced = [np.zeros(0)]
         for part in self._walls:
             z, atom = part.origin(), part.atom
@@ -129,11 +134,19 @@ class Scales:
             priced.append(beyond * _inverse(part.rows.lengths(1 / slope)))
         if self._level_rows:
             priced.append(self._excess * _inverse(self._level_rows.lengths(1 / slope)))
-        distances = np.concatenate(priced)
-        violated, slack = distances[distances > 0], -distances[distances < 0]
-        violation = float(violated.sum()) * min(slope.size / max(violated.size, 1), 1.0)
-        near = slack[slack <= _FAR * slack.min()] if slack.size else slack
-        return violation, float(near.mean()) * min(near.size, slope.size) if near.size else 0.0
+        return np.concatenate(priced)
+
+
+def _violation(distances: Vector, d: int) -> float:
+    violated = distances[distances > 0]
+    return float(violated.sum()) * min(d / max(violated.size, 1), 1.0)
+
+
+def _slack(slacks: Vector, d: int, gain: float) -> float:
+    """Return what can be gained before the limits stop it, or the curvature does at ``gain``."""
+    near = slacks[slacks <= (gain or _FAR * slacks.min(initial=math.inf))]
+    slack = float(near.mean()) * min(near.size, d) if near.size else 0.0
+    return min(slack or gain, gain or slack)
 
 
 def _is_wall(part: Part, slopes: Vector) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from ..._composite.form import Composite, Part
+from ..._composite.form import Part
 from ..._composite.rows import Rows
 from ...protocols import Vector
 
@@ -19,11 +19,11 @@ Mask = NDArray[np.bool_]
 _SMALL = 10_000
 
 
-def snapped(form: Composite, x: Vector, active: Sequence[Mask | None]) -> Vector:
+def snapped(parts: Sequence[Part], x: Vector, active: Sequence[Mask | None]) -> Vector:
     """Zero the ``active`` rows that hold one coordinate, or the difference of two."""
     pins, values, firsts, seconds = [], [], [], []
     # The bounds come last among the objective's parts, so that they overrule the others.
-    for part, mask in sorted(zip(form.parts, active, strict=True), key=lambda pair: pair[0].exact):
+    for part, mask in sorted(zip(parts, active, strict=True), key=lambda pair: pair[0].exact):
         if mask is None or not mask.any() or (short := _short_rows(part)) is None:
             continue
         starts, columns, entries = short
@@ -49,6 +49,29 @@ def snapped(form: Composite, x: Vector, active: Sequence[Mask | None]) -> Vector
     levels[labels[pinned]] = at
     tied: Vector = levels[labels]
     return tied
+
+
+def on_grid(
+    parts: Sequence[Part], x: Vector, active: Sequence[Mask | None], origin: Vector
+) -> Vector:
+    """Round ``origin + x`` so that the ``active`` rows stay on their kinks, where digits allow.
+
+    Each coordinate makes up for the rounding of those before it, in the shortest row that it ends.
+    """
+    placed, rows = origin + x, []
+    for part, mask in zip(parts, active, strict=True):
+        if mask is not None and (short := _short_rows(part)):
+            starts, columns, entries = short
+            for i in np.flatnonzero(np.diff(starts) > ~mask):
+                span = slice(starts[i], starts[i + 1])
+                rows.append((not mask[i], span.stop - span.start, columns[span], entries[span]))
+    rows.sort(key=lambda row: row[:2], reverse=True)
+    shortest = {columns[-1]: (columns, entries) for *_, columns, entries in rows if entries[-1]}
+    for j in sorted(shortest):
+        others, entries = shortest[j][0][:-1], shortest[j][1]
+        errors = placed[others] - origin[others] - x[others]
+        placed[j] = origin[j] + (x[j] - entries[:-1] @ errors / entries[-1])
+    return placed
 
 
 def _short_rows(part: Part) -> tuple[NDArray[np.intp], NDArray[np.intp], Vector] | None:

@@ -97,14 +97,15 @@ class NewtonSystem:
         self._constant = constant
         self.careful = False
         if not (careful and self.take_care()):
-            self.layout: Layout = cheapest(self._blocks, constant, self._opaque, form.dim, products)
+            self._next: Layout = cheapest(self._blocks, constant, self._opaque, form.dim, products)
+        self.layout = self._next
 
     def take_care(self) -> bool:
         """From the next factor on, lose fewer digits, if that can be afforded."""
         if not self.careful:
             self.careful = True
             if steady := steadiest(self._blocks, self._constant, self._opaque, self._form.dim):
-                self.layout = steady
+                self._next = steady
                 return True
         return False
 
@@ -121,6 +122,7 @@ class NewtonSystem:
         stiffness: Vector,
     ) -> None:
         form, self._curvatures, self._pulls = self._form, curvatures, pulls
+        self.layout = self._next
         self._given: tuple[Any, ...] = curvatures, ridge, pulls, stiffness
         self._ridge, self._weights = ridge + form.l2, []
         for index, block in self._own.items():

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
 from .cuts import Bundle
-from .merit import Merit, natural_sizes, objective_force
+from .merit import Merit, natural_sizes, objective_force, objective_widths
 from .metric import Metric, damped
 from .model import Locality, Model, Step
 from .problem import Problem, Sample
@@ -37,10 +37,7 @@ _FIRST, _FIRST_FIT = 1.0, 10.0
 _REGAINED = 3.0
 # The first curvature that is met rescales the whole metric, by a factor between these.
 _RESCALING = 1e-6, 10.0
-# A value is 0 when it is this share of the descent to it, and the next of its terms. The square
-# root is there because a smooth function's terms vanish with its slope.
-_ZERO = 1e-13
-_ZERO_TERMS = math.sqrt(_ZERO)
+_OFFSET = 100.0
 # The cuts in a step's model beside those with a weight, and how little far ones count: `Locality`.
 _RECENT, _SHARE = 60, 1e-2
 
@@ -67,8 +64,8 @@ class Descent:
         The natural size of each coordinate.
     steepest
         The largest terms that each coordinate's slope has had.
-    terms
-        The size of the terms that add up to the merit.
+    terms, noise
+        The size of the merit's terms about the problem's origin, and their rounding.
     """
 
     def __init__(
@@ -78,7 +75,8 @@ class Descent:
         self.model, self.radius = Model(problem, weight, bundle), natural_sizes(problem, centre)
         problem.visit(centre)
         self.merit = Merit(self.model, centre, self.radius)
-        self.steepest, self.terms = np.zeros(problem.dim), 0.0
+        self.steepest = self._widths = np.zeros(problem.dim)
+        self.terms = self.noise = 0.0
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
@@ -104,26 +102,17 @@ class Descent:
         """How far apart the values at the centres have been."""
         return self.problem.highest - self.problem.lowest
 
-    def zero(self, widening: float = 1.0) -> float:
+    def zero(self) -> float:
         """Return the size up to which the value counts as 0."""
-        tolerance, value = self.run.tolerance, self.centre.value
-        if not self.model.weight or self.run.options.atol is not None:
-            return self.model.weight * tolerance.zero(value)
-        level = min(_ZERO * self.span, _ZERO_TERMS * self.terms)
-        return widening * max(level, tolerance.zero(value))
+        return self.model.weight * self.run.tolerance.zero(self.centre.value)
 
     @property
     def allowed(self) -> float:
         """The error that may be left in the merit."""
         if not self.model.weight:
             return 1e-6 * self.scale
-        value, zero = self.centre.value, self.zero()
-        relative = max(self.run.tolerance.relative(value), self.noise)
-        return max(zero, relative) if abs(value) <= zero else relative
-
-    @property
-    def noise(self) -> float:
-        return ROUNDING * (abs(self.model.weight * self.centre.value) + self.terms)
+        value = self.centre.value
+        return max(self.run.tolerance.allowed(value), 4 * ROUNDING * abs(value))
 
     @property
     def locality(self) -> Locality:
@@ -133,10 +122,42 @@ class Descent:
         step, x = self.merit.steered(self.centre, self.metric, self.locality), self.centre.x
         self.steepest = np.maximum(self.steepest, step.widths)
         # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
-        self.terms = float(step.widths @ (np.abs(x) + 1e-9 * np.abs(x - self.problem.start)))
-        if self.model.weight:
-            self.run.tolerance.terms = self.run.tolerance.sweep = self.terms
+        sizes = np.abs(x) + 1e-9 * np.abs(x - self.problem.start)
+        self._widths, terms = step.widths, float(step.widths @ sizes)
+        self.terms = float(step.widths @ (sizes - np.abs(x) + np.abs(x - self.problem.origin)))
+        size = abs(self.model.weight * self.centre.value) + max(self.terms, terms / 16)
+        self.noise = ROUNDING * size
+        if self.model.weight:  # Multipliers may be of any size, and make no value 0.
+            own = objective_widths(self.problem, self.centre)
+            self.run.tolerance.terms = self.run.tolerance.sweep = min(float(own @ sizes), terms)
+            reach = self.scale / np.maximum(own, own @ self.radius / self.radius / x.size + 1e-300)
+            self.problem.limit_reach(reach[: self.run.dim] if self.scale else math.inf)
         return step
+
+    def gain(self, trial: Sample) -> float:
+        """Return the merit's fall, less the rounding that a point further out adds."""
+        further = np.maximum(np.abs(trial.x) - np.abs(self.centre.x), 0.0)
+        return (
+            self.merit(self.centre) - self.merit(trial) - ROUNDING * float(self._widths @ further)
+        )
+
+    def bought(self, step: Step) -> float:
+        """Return the violations times their multipliers. A curved limit sells twice that.
+
+        Where x is mostly an offset, a row may be violated within its rounding and yet sell much.
+        """
+        centre, polyhedron = self.centre, self.problem.polyhedron
+        polyhedron.exacting = self.is_offset
+        if polyhedron.exacting:
+            step = self.model.solve(centre, self.metric, self.merit.caps, self.locality)
+        linear, polyhedron.exacting = polyhedron.purchase(centre.x), False
+        return linear + 2 * float(np.abs(step.multipliers) @ centre.excess)
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether x is far larger than the steps that would change the value by its size."""
+        offset = _OFFSET * self.problem.constraints.reach < np.abs(self.centre.point.x)
+        return bool(offset.any()) and abs(self.centre.value) > self.zero()
 
     def move(self, sample: Sample) -> None:
         self.centre, self.radius = sample, natural_sizes(self.problem, sample)
@@ -177,7 +198,7 @@ class Descent:
     def search(self, step: Step) -> Trial | None:
         """Backtrack to a point that gains enough, or whose cuts explain why it does not."""
         centre, merit, bundle = self.centre, self.merit, self.model.bundle
-        value, decrease = merit(centre), merit.decrease(centre, step)
+        decrease = merit.decrease(centre, step)
         t = min(_LONGEST / (np.abs(step.d / self.radius).max() or 1.0), 1.0)
         end, corrections, before = step, _CORRECTIONS * (t == 1), math.inf
         unexplained = 0
@@ -186,7 +207,7 @@ class Descent:
             if (y == centre.x).all():
                 return None
             trial, z = self.problem.evaluate(y), t * step.z + t * t * (end.z - step.z)
-            rise, share = merit(trial) - value, _ARMIJO_AT_KINKS if bundle.kinked else _ARMIJO
+            rise, share = -self.gain(trial), _ARMIJO_AT_KINKS if bundle.kinked else _ARMIJO
             if merit.strays(trial):
                 rise = max(rise, 0.0) + 0.5 * t * decrease
             if rise <= self.noise * (t == 1) - share * t * decrease and trial.differentiable:

@@ -28,7 +28,7 @@ _FREE = 30
 
 def natural_sizes(problem: Problem, centre: Sample) -> Vector:
     """Return each coordinate's size: the largest one's, unless its slopes show it to be smaller."""
-    x = np.abs(centre.x)
+    x = np.abs(centre.x - problem.origin)
     sizes = np.maximum(x, np.abs(centre.x - problem.start))
     largest = max(sizes.max(), 0.0) or 1.0
     slopes = abs(centre.slopes)
@@ -115,8 +115,13 @@ class Merit:
 
 def objective_force(problem: Problem, centre: Sample, radius: Vector) -> float:
     """Return how much the objective's slope would change it over the radius."""
+    return float(np.linalg.norm(objective_widths(problem, centre) * radius))
+
+
+def objective_widths(problem: Problem, centre: Sample) -> Vector:
+    """Return the size of the terms of the objective's slope."""
     g = dense_rows(centre.slopes, [centre.values.size - 1])[0]
-    widths = np.abs(g) + problem.exact.steepness(centre.x)
+    widths: Vector = np.abs(g) + problem.exact.steepness(centre.x)
     for outer, image, J in zip(problem.fits, centre.images, centre.jacobians, strict=True):
         widths += outer.steepness(image.values) @ abs(J)
-    return float(np.linalg.norm(widths * radius))
+    return widths

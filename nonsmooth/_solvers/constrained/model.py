@@ -136,7 +136,10 @@ class Model:
         grouped[[group.row for group in groups]] = True
         varying = (0.0 if grouped[last] else self.weight) * dense_rows(centre.slopes, [last])[0]
         rows, tangents = self._tangents(centre, values, caps, ~grouped[self._rows])
-        walls, exact = problem.polyhedron.block(x), problem.exact.block(x, np.abs(x))
+        walls, exact = (
+            problem.polyhedron.block(x, problem.magnitudes(x)),
+            problem.exact.block(x, np.abs(x)),
+        )
         fits, q = [], varying + self.weight * problem.exact.linear
         for outer, z, J in zip(problem.fits, images, centre.jacobians, strict=True):
             if self.weight:

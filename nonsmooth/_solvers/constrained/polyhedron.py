@@ -17,6 +17,9 @@ from ..._composite.rows import Rows
 from ...protocols import Vector
 from .blocks import Block, Outer, has_rows, lengths, parts_of, widened
 
+# The share of a row's rounding that is left when it is summed in twice the digits.
+_EXACTING = 1e-6
+
 
 def can_lift(terms: Terms) -> bool:
     """Tell whether the sum is one of maxima of linear functions."""
@@ -37,7 +40,7 @@ class Polyhedron:
     ) -> None:
         self._bounds, self._constraints, self._lifts = bounds, constraints, {}
         self._count = constraints.linear.rows.n if constraints.linear else 0
-        self.dim = dim
+        self.dim, self.exacting = dim, False
         for index, terms in enumerate(levels):
             if terms is not None:
                 self._lifts[index] = _Lift(terms, self.dim)
@@ -83,8 +86,17 @@ class Polyhedron:
             units = 1 / np.where(columns > 0, columns, columns.max() or 1.0)
         return units
 
-    def block(self, x: Vector) -> Block:
-        return self._outer.block(x, np.abs(x))
+    def block(self, x: Vector, sizes: Vector) -> Block:
+        """While it is `exacting`, rounding excuses no violation of an inequality."""
+        outer, block = self._outer, self._outer.block(x, sizes)
+        if self.exacting and outer.u.size:
+            block.offset = Rows.of(outer.matrix).affine(x, outer.offset)
+            block.slack[outer.low != -outer.high] *= _EXACTING
+        return block
+
+    def purchase(self, x: Vector) -> float:
+        """Return what the rows' violations buy, at the last multipliers."""
+        return max(self.block(x, np.abs(x)).dual_value(), 0.0)
 
     def restart(self) -> None:
         """Forget the multipliers."""

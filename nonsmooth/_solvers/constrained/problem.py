@@ -60,6 +60,8 @@ class Problem:
         The limits of those constraints.
     dim
         The number of variables, with those that the polyhedron adds.
+    start, origin
+        The points from which the sizes of x are measured.
     lowest, highest
         The range of the values at the centres, feasible or not.
     hasty
@@ -82,8 +84,13 @@ class Problem:
         self.exact = Outer(parts_of(statement.exact), linear)
         self.fits = [Outer(parts_of(terms), terms.linear) for terms in statement.fits.values()]
         self.start = self.polyhedron.lifted(run.start)
+        self.origin = np.zeros(self.dim)
         self._zeros = np.flatnonzero(statement.exact.l1)
         self.hasty = bool(statement.estimated) and run.options.eps is None
+        self.limit_reach(math.inf)
+        # A trial point is the best one only if it meets the constraints to rounding.
+        run.ctol = 0.0
+        self._centre: Sample | None = None
         self.edge: tuple[int, str] | None = None
         # From an infeasible start the value may only rise.
         self.lowest, self.highest = math.inf, -math.inf
@@ -96,7 +103,26 @@ class Problem:
             self.edge = self.run.counts.nit, sample.culprit()
         return sample
 
+    def limit_reach(self, reach: Vector | float) -> None:
+        """Tell the constraints how far x varies about the solution, at most."""
+        bounds = self.run.bounds
+        self.constraints.reach = np.minimum(reach, bounds[1] - bounds[0]) if bounds else reach
+
+    def relax(self) -> None:
+        """Let the last centre compete for the best point, if it is within ctol."""
+        run = self.run
+        run.ctol = run.options.ctol
+        if run.fun < math.inf:
+            run.adopt(run.best())  # Its violation is measured again.
+        if self._centre:
+            run.consider(self._centre.point)
+
+    def magnitudes(self, x: Vector) -> Vector:
+        """Return the sizes whose rounding shows in a value. An offset adds only its last digit."""
+        return np.maximum(np.abs(x - self.origin), np.abs(x) / 16)
+
     def visit(self, centre: Sample) -> None:
+        self._centre = centre
         self.lowest, self.highest = min(self.lowest, centre.value), max(self.highest, centre.value)
 
     def excess(self, values: Vector) -> Vector:
@@ -180,7 +206,7 @@ class Sample:
     @cached_property
     def noise(self) -> Vector:
         """The rounding of each of the values."""
-        terms: Vector = np.abs(self.values) + abs(self.slopes) @ np.abs(self.x)
+        terms: Vector = np.abs(self.values) + abs(self.slopes) @ self._problem.magnitudes(self.x)
         return ROUNDING * terms
 
     @property

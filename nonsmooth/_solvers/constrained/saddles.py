@@ -19,6 +19,8 @@ from .problem import Sample
 _LENGTH, _STRIDE, _STRIDES = 1e-2, 30.0, 8
 # This share of the slope's terms pushes x, which leaves rows that have multipliers as they are.
 _PUSH = 1e-4
+# The way from an earlier verdict's centre is tried again at so many times its length.
+_ONWARDS = 4.0
 # Above this size the directions of the steps are not remembered.
 _REMEMBERED = 300
 # The most coordinates without any slope that are tried alone.
@@ -32,6 +34,7 @@ class Probes:
         self._descent, dim = descent, descent.problem.dim
         self._steps: deque[Vector] = deque(maxlen=(2 * dim + 10) * (dim <= _REMEMBERED))
         self._turns: deque[Vector] = deque(maxlen=self._steps.maxlen)
+        self._passed: deque[Vector] = deque(maxlen=2)
         self._random = np.random.default_rng(descent.run.options.seed)
 
     def note(self, step: Vector, turn: Vector) -> None:
@@ -41,6 +44,8 @@ class Probes:
 
     def better(self, last: Step) -> Sample | None:
         """Return a point that is clearly better than the centre, given its ``last`` step."""
+        if found := self.onwards():
+            return found
         for direction, sized in self._directions():
             for sign in (1, -1):
                 if found := self._along(sign * direction, last, 1 if sized else _STRIDES):
@@ -53,10 +58,23 @@ class Probes:
             return self._along(-rest, last, _STRIDES)
         return None
 
+    def onwards(self) -> Sample | None:
+        """Go on along the last gains: a slight slope may last for very long."""
+        descent, centre = self._descent, self._descent.centre
+        for earlier in self._passed:
+            trial = descent.problem.evaluate(centre.x + _ONWARDS * (centre.x - earlier))
+            if descent.gain(trial) > descent.allowed and trial.differentiable:
+                return trial
+        return None
+
+    def passed(self, x: Vector) -> None:
+        """Note a centre that was all but stationary."""
+        self._passed.append(x)
+
     def _along(self, direction: Vector, last: Step, tries: int) -> Sample | None:
         descent = self._descent
         centre, merit, radius = descent.centre, descent.merit, descent.radius
-        value, allowed, length, trend = merit(centre), descent.allowed, _LENGTH, 0
+        allowed, length, trend = descent.allowed, _LENGTH, 0
         force = _PUSH * (float(np.linalg.norm(last.widths * radius)) or 1.0)
         tilt = -last.slope - force * direction / (np.linalg.norm(direction) * radius)
         for _ in range(tries):
@@ -65,7 +83,7 @@ class Probes:
             if np.linalg.norm(step.d / radius) < 1e-3 * length:
                 break
             trial = descent.tried(step, metric, descent.locality, tilt)
-            gain = value - merit(trial)
+            gain = descent.gain(trial)
             if gain > allowed and trial.differentiable:
                 descent.note(trial, always=True)
                 descent.metric.reset(np.maximum(np.abs(step.d), _LENGTH * radius) / math.sqrt(gain))

@@ -8,6 +8,7 @@ they are (Fletcher, Practical Methods of Optimization, 1987, chapter 14).
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Generator
 
 import numpy as np
@@ -25,14 +26,18 @@ from .model import Step
 from .problem import Problem, Sample
 from .saddles import Probes
 from .start import projected
-from .verdict import judge
+from .verdict import Verdict, judge
 
 # The point is judged when a step promises less than this share of the tolerance.
 _SETTLED, _SETTLED_AT_KINKS = 1e-2, 1e-1
 # Feasibility is restored by itself when the multipliers need this much room, at most so often.
 _HOPELESS, _RESTORATIONS = 1e8, 8
-# A violation below this share of its tolerance is not worth another step.
-_POLISHED = 1e-5
+# Where nothing is proven, steps go on until they promise this share of that.
+_SPENT = 1e-6
+# A run that can get no further may call so many times more 0.
+_STUCK_ZERO = 30.0
+# x is mostly an offset if it is this many times the way that the last steps have taken.
+_OFFSET = 100.0
 # A descent has stalled when so many verdicts in a row neither pass nor find a better point.
 _VERDICTS = 4
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
@@ -101,12 +106,16 @@ class _Ending:
         self._descent, self._prove, self.probes = descent, prove, Probes(descent)
         self._gained, self._waited, self._failed, self._verdicts = 0.0, 0, False, 0
         self._violation, self._size = math.inf, float(descent.radius.max())
+        # The last centres at which the merit had halved.
+        self._marks = deque([(math.inf, descent.centre.x)], maxlen=3)
         self._share, self._before, self._progressed = 1.0, math.inf, 0
 
     def move(self, sample: Sample) -> None:
         descent = self._descent
         self._gained += descent.merit(descent.centre) - descent.merit(sample)
         descent.move(sample)
+        if abs(merit := descent.merit(sample)) < self._marks[-1][0] / 2:
+            self._marks.append((abs(merit), sample.x))
 
     def forget(self) -> None:
         """Start waiting afresh."""
@@ -140,7 +149,10 @@ class _Ending:
         if self._stuck or self._diverged or not np.isfinite(step.y).all():
             return True
         if descent.model.weight and not descent.feasible:
+            self._before = math.inf
             return descent.merit.room > _HOPELESS
+        if descent.merit.room > HUGE:
+            return True
         if self._is_polishing():
             return False
         share = _SETTLED_AT_KINKS if descent.model.bundle.kinked else _SETTLED
@@ -151,9 +163,9 @@ class _Ending:
 
     def _is_polishing(self) -> bool:
         """Tell whether an allowed violation still falls fast, so that it is cheap to remove."""
-        descent, violation = self._descent, self._descent.centre.violation
+        violation = self._descent.centre.violation
         fast, self._before = violation < self._before / 10, violation
-        return fast and violation > _POLISHED * descent.run.options.ctol
+        return fast and violation > 0
 
     def test(self, step: Step) -> Generator[None, None, Outcome | None]:
         descent, run = self._descent, self._descent.run
@@ -162,36 +174,62 @@ class _Ending:
             return _RESTORE
         if self._diverged:
             return unbounded(proven=False) if descent.feasible else stalled("x diverges", None)
+        if descent.merit.room > HUGE:
+            return Outcome(
+                Status.STALLED, "Stalled: the constraints all but contradict each other."
+            )
         self.forget()
-        zero = descent.zero(1e3 if stuck else 1.0)
+        zero = descent.zero() * (_STUCK_ZERO if stuck and run.options.atol is None else 1.0)
         promised = descent.merit.decrease(centre, step)
+        bought = descent.model.weight * descent.bought(step)
         if descent.model.weight and abs(centre.value) <= zero > 0 and promised <= 10 * zero:
+            verdict, allowed = Verdict(0.0, zero), max(allowed, zero)
             message = f"The value {centre.value:.2e} is 0 within {zero:.1e}. {NO_PROOF}"
-            passed, better = True, None
         else:
             verdict = yield from judge(descent)
-            message, passed, better = verdict.message(), verdict.passed, verdict.better
+            message = verdict.message()
+        verdict = verdict._replace(gain=max(verdict.gain, bought))
+        passed, better = verdict.passed, verdict.better
         if passed:
             better = self.probes.better(step) or self._best_elsewhere(allowed)
+        else:
+            better = better or self.probes.onwards()
         if not better:
+            run.ctol = run.options.ctol
             run.adopt(centre.point)
             better = self._prove(descent)
         if better:
+            self.probes.passed(centre.x)
             self.move(better)
-            self._verdicts = 0
+            self._verdicts, run.ctol = 0, 0.0
             return None
         if passed and descent.model.weight:
+            if not (stuck or run.certified or abs(centre.value) <= zero or self._share <= _SPENT):
+                self._share, run.ctol = _SPENT, 0.0
+                return None
             return Outcome(Status.CONVERGED, message)
         if passed and centre.excess.any():
             return _infeasible(descent)
         self._verdicts, self._share = self._verdicts + 1, self._share / 30
-        if self._verdicts < _VERDICTS:
+        if self._recentre() or self._verdicts < _VERDICTS:
+            run.ctol = 0.0
             return None
         run.outside, edge = None, descent.problem.edge
         if edge and edge[0] >= self._progressed:
             advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
             return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}")
         return stalled(f"steps no longer gain, and {verdict.numbers()}", None)
+
+    def _recentre(self) -> bool:
+        """If x is mostly an offset, measure its sizes from a point on the way, and try again."""
+        descent, problem, x = self._descent, self._descent.problem, self._descent.centre.x
+        mark, size = self._marks[0][1], np.abs(x - problem.origin).max()
+        if not 0 < _OFFSET * np.abs(x - mark).max() < size:
+            return False
+        problem.start = problem.origin = mark
+        descent.move(descent.centre)
+        descent.steepest, self._verdicts, self._share = 0 * descent.steepest, 0, 1.0
+        return True
 
     def _best_elsewhere(self, allowed: float) -> Sample | None:
         """Return a feasible point that was passed on the way, if it is better than the centre."""

@@ -16,14 +16,16 @@ from .program import solve
 _SHIFTS = (1e-8, -1e-8, 1e-4, -1e-4, 1e-2, -1e-2)
 
 
-def first_centre(problem: Problem, nearest: Callable[[], Vector | Outcome]) -> Sample | Outcome:
+def first_centre(
+    problem: Problem, nearest: Callable[[Vector], Vector | Outcome]
+) -> Sample | Outcome:
     """``nearest`` finds a point of the polyhedron, or proves it empty, where a projection fails."""
     run = problem.run
     x = run.start
-    if not problem.polyhedron.holds(x, 1e-14):
+    if not problem.polyhedron.holds(x, 0.0):
         x = projected(problem, x)
-    if not problem.polyhedron.holds(x, run.options.ctol):
-        found = nearest()
+    if not problem.polyhedron.holds(x, 0.0):
+        found = nearest(x)
         if isinstance(found, Outcome):
             return found
         x = found
@@ -50,12 +52,12 @@ def projected(problem: Problem, x: Vector) -> Vector:
     for _ in range(3):  # A long way there leaves a rounding error that a short one removes.
         y = polyhedron.lifted(x)
         metric = Metric(polyhedron.units())
-        y = y + metric.step(solve([polyhedron.block(y)], np.zeros(y.size), metric)[0])
+        y = y + metric.step(solve([polyhedron.block(y, np.abs(y))], np.zeros(y.size), metric)[0])
         polyhedron.snap(y, 1e-8 * np.abs(y).max() + 1e-8 * np.abs(x).max())
         polyhedron.restart()
         if not np.isfinite(y).all():
             break
         x = polyhedron.clip(y[: x.size])
-        if polyhedron.holds(x, 1e-14):
+        if polyhedron.holds(x, 0.0):
             break
     return x

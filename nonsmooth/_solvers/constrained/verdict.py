@@ -15,6 +15,7 @@ import numpy as np
 from ..._core.stationarity import NO_PROOF
 from ...protocols import Vector
 from .descent import Descent
+from .merit import objective_force
 from .metric import Metric
 from .model import Locality, Step
 from .problem import Sample
@@ -25,8 +26,9 @@ _FLATTEST = 1e-3
 _REACH, _STRIDE = 0.1, 30.0
 # No coordinate is taken to be larger than this many times the largest one.
 _WIDEST = 1e6
-# At kinks, a verdict that passes must survive so many more trials.
-_SECOND_LOOKS = 1
+# At kinks, a verdict that passes must survive so many more trials, and any number while it would
+# not pass over a radius that is the next many times as large.
+_SECOND_LOOKS, _FAR = 1, 1e3
 # Without kinks, the descent is a faster way to a small slope than more trials than these.
 _SMOOTH_TRIALS = 6
 # Without declared convexity, how little far cuts count: see `Locality`.
@@ -58,7 +60,7 @@ class Verdict(NamedTuple):
 def judge(descent: Descent) -> Generator[None, None, Verdict]:
     """If there is more to gain, the descent's metric starts afresh with a size that finds it."""
     centre, merit, allowed = descent.centre, descent.merit, descent.allowed
-    value, proximal, failures, tried = merit(centre), _Proximal(descent), 0, False
+    proximal, failures, tried = _Proximal(descent), 0, False
 
     for count in range(descent.problem.dim + 15):
         step = proximal.propose()
@@ -70,7 +72,7 @@ def judge(descent: Descent) -> Generator[None, None, Verdict]:
         if not trial.differentiable:
             proximal.stretch(1 / _STRIDE)
             continue
-        gain, fall = value - merit(trial), float(step.z @ step.z)
+        gain, fall = descent.gain(trial), float(step.z @ step.z)
         if gain > allowed:
             descent.note(trial)
             descent.metric.reset(proximal.metric.units)
@@ -84,7 +86,8 @@ def judge(descent: Descent) -> Generator[None, None, Verdict]:
         descent.note(trial, always=True)
         proximal.after_null_step(step, trial, gain)
         failures, kinked, tried = failures + passes, descent.model.bundle.kinked, True
-        if failures > _SECOND_LOOKS * kinked or (count >= _SMOOTH_TRIALS and not kinked):
+        flat = _FAR * proximal.slope <= allowed or not kinked
+        if (failures > _SECOND_LOOKS * kinked and flat) or (count >= _SMOOTH_TRIALS and not kinked):
             break
         yield
     if proximal.least > allowed:  # The descent's metric has nothing more to offer.
@@ -99,6 +102,8 @@ class _Proximal:
     ----------
     least
         The least that an aggregate has left to gain.
+    slope
+        The last one's fall over the radius.
     level
         Whether the last one leaves nothing that an evaluation could show.
     """
@@ -108,9 +113,14 @@ class _Proximal:
         self._natural = max(descent.scale, descent.terms, descent.allowed) or 1.0
         self._t, self._reach = 1 / self._natural, _REACH
         self.locality = Locality(self._radius, _REMOTE * (not descent.run.convex), _ALL, every=True)
-        self.least, self.level = math.inf, False
+        self.least, self.slope, self.level = math.inf, math.inf, False
         self.first_units = self._radius * math.sqrt(self._t)
         self._failed: Vector | None = None
+        # Huge multipliers may hide the objective's whole slope in their rounding.
+        force = objective_force(descent.problem, descent.centre, self._radius)
+        self._visible = (
+            max(_FLATTEST * force, descent.allowed) if descent.model.weight else math.inf
+        )
 
     def propose(self) -> Step:
         descent, allowed = self._descent, self._descent.allowed
@@ -121,7 +131,7 @@ class _Proximal:
             error, decrease = merit.error(centre, step), merit.decrease(centre, step)
             slope = self._weigh(step)
             rounding = step.precision * np.linalg.norm(step.widths * self._radius)
-            if slope <= rounding and error <= allowed:
+            if slope <= min(rounding, self._visible) and error <= allowed:
                 self.least, self.level = error, True
                 return step
             length = max(self._t * slope, np.abs(step.d).max() / (100 * self._largest))
@@ -142,7 +152,7 @@ class _Proximal:
 
     def _weigh(self, step: Step) -> float:
         """Note what the step's aggregate leaves to gain, and return its fall over the radius."""
-        slope = math.sqrt(float(step.z @ step.z) / self._t)
+        self.slope = slope = math.sqrt(float(step.z @ step.z) / self._t)
         error = self._descent.merit.error(self._descent.centre, step)
         self.least = min(self.least, error + slope * min(slope / (_FLATTEST * self._natural), 1.0))
         return slope
@@ -169,8 +179,10 @@ class _Proximal:
 
 def _radius(descent: Descent) -> tuple[Vector, float]:
     """Return how far each coordinate can move before its slope matters, and the largest size."""
-    x, start = np.abs(descent.centre.x), descent.problem.start
-    largest = float(max(x.max(), np.abs(start).max() or 1.0))
+    start, origin = descent.problem.start, descent.problem.origin
+    x = np.abs(descent.centre.x - origin)
+    largest = float(max(x.max(), np.abs(start - origin).max()) or 1.0)
+    largest = largest if start.any() else max(largest, 1.0)
     sizes, steepest = np.maximum(x, 1e-3 * np.abs(descent.centre.x - start)), descent.steepest
     scale = max(descent.scale, descent.terms) or float(steepest @ descent.radius)
     with np.errstate(all="ignore"):

@@ -94,9 +94,10 @@ class LinearProblem:
     def set_zeros(self, tolerance: Tolerance, natural: float) -> None:
         """Tell the tolerance which values are 0, given the ``natural`` one at 0."""
         natural = abs(natural)
-        # A penalty keeps the optimum of a loss that is never negative above 0, however little.
+        # A penalty keeps the optimum of a loss that is never negative above 0, unless an
+        # intercept alone can take it there.
         positive = self.free.size < self.run.dim and self.form.least >= 0
-        shares = (0.0, _ZERO) if positive else (_ZERO, _NEAR_ZERO)
+        shares = (_ZERO**2, _ZERO) if positive else (_ZERO, _NEAR_ZERO)
         tolerance.zeros = self._shrunk(natural, shares[0]), self._shrunk(natural, shares[1])
 
     def _shrunk(self, value: float, share: float) -> float:

@@ -57,7 +57,9 @@ class _RestatedRun(InnerRun):
                 outer.tolerance.changeable = lambda: math.inf
         return outer.certified or outcome.slope is not None
 
-    def record(self, x: Vector, value: float, also_below: float = -math.inf) -> float:
+    def record(
+        self, x: Vector, value: float, also_below: float = -math.inf, bought: float = 0.0
+    ) -> float:
         if value < max(self.fun, also_below):
             self.x, self.fun = x, value
             if self.is_feasible(point := self._restatement.outer(x)):
