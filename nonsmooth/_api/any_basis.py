@@ -7,18 +7,24 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import TypeAlias
 
+import numpy as np
+
 from .._core.endings import stalled
+from .._core.probes import perturbed
 from .._core.rebased import RebasedRun
 from .._core.result import Outcome, Status
 from .._core.run import Run, Solver, advance
-from .._core.whitening import FULL, Whitening
+from .._core.whitening import FULL, Basis, Whitening
 from .._solvers.bundle.certificate import provable
+from ..protocols import Vector
 
 Route: TypeAlias = Callable[[Run], Solver]
 
 # Each change of basis resolves about as many digits as a run does, so a few are enough.
 _CHANGES = 8
 _FIRST_STEPS = 200
+# The steps that a descent from a perturbed point gets to pass the best value.
+_BRIEFLY = 50
 # A weak direction that shows no gain when stretched by this factor is level.
 _STRETCHED = 1e6
 
@@ -30,17 +36,35 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
     """
     if run.dim > FULL and provable(run):
         return (yield from route(run))
-    current, rounds = run, _Rounds(run, after_stall)
+    current, rounds, slopes = run, _Rounds(run, after_stall), np.zeros(0)
     for _ in range(_CHANGES):
         whitening = Whitening(current)
         current.log.listener = whitening.add
         solver = route(current)
         outcome = yield from _while_even(solver, run, whitening) if after_stall else solver
-        if final := rounds.review(outcome, whitening):
-            return final
+        final = rounds.review(outcome, whitening)
         current.log.listener = None
-        current = RebasedRun(current, whitening.basis())
+        slopes = whitening.slopes if current is run else slopes
+        if final and not (yield from _leaves_saddle(route, run, final, slopes)):
+            return final
+        current = run if final else RebasedRun(current, whitening.basis(), current.best())
     return stalled("each change of coordinates shows more to gain", None)
+
+
+def _leaves_saddle(
+    route: Route, run: Run, outcome: Outcome, slopes: Vector
+) -> Generator[None, None, bool]:
+    """Descend briefly from a point nearby: subgradients keep to any symmetry that x has."""
+    if outcome.status != Status.CONVERGED or run.convex or run.tolerance.at_zero(run.fun):
+        return False
+    target = run.fun - run.tolerance.allowed(run.fun) - run.tolerance.noise(run.fun)
+    if start := perturbed(run, slopes):
+        with closing(route(RebasedRun(run, Basis.identity(run.dim), start))) as solver:
+            for _ in range(_BRIEFLY):
+                if run.fun < target or advance(solver):
+                    break
+                yield
+    return run.fun < target
 
 
 def _while_even(
@@ -93,4 +117,6 @@ class _Rounds:
             return True
         if idle:  # The errors of differences can make a direction look less weak than it is.
             return not (run.estimated and whitening.has_weak) or self._stretch >= _STRETCHED
+        if not run.convex and whitening.too_wide:
+            return False
         return outcome.slope is not None and whitening.accepts(outcome.slope)

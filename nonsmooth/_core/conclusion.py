@@ -11,6 +11,7 @@ from .probes import CLEAR, is_users_code, noise_at_best
 from .result import Outcome, Status
 from .run import Run
 from .stationarity import NO_PROOF
+from .tolerance import NEAR_ZERO
 
 # Multiples of the tolerance up to which a coordinate's L1 penalty may stand for a zero.
 _ZERO_SHARES = (1e3, 1.0, 1e-3)
@@ -59,6 +60,27 @@ def try_origin(run: Run) -> Outcome | None:
     if run.gap < math.inf:
         run.prove(origin.value)
     return Outcome(Status.CONVERGED, f"Stationary: 0 is a subgradient. {NO_PROOF}")
+
+
+def owes_zero_to_start(run: Run) -> bool:
+    """Tell whether the value is small only beside a poor start, and then forget that start.
+
+    Rounding never stops a coordinate on its way to 0, so that way sets a limit to its digits. But
+    then the value must vanish with it.
+    """
+    tolerance, x, value = run.tolerance, run.x, abs(run.fun)
+    small = 0 < value < _VANISHED**2 * (run.start_value - run.fun)
+    vanished = np.abs(x) < _VANISHED * np.abs(run.start)
+    if not (small and vanished.any()) or tolerance.natural < math.inf or run.certified:
+        return False
+    terms = np.abs(run.best().subgradient() * np.where(vanished, run.start, x))
+    rest = float(terms[~vanished].sum())
+    if value <= NEAR_ZERO * rest or not rest < _VANISHED * terms.sum():
+        return False
+    there = abs(run.peek(np.where(vanished, 0.0, x)))
+    if value / 2 < there < math.inf:
+        tolerance.natural, run.start = max(there, rest), x
+    return tolerance.natural < math.inf
 
 
 def review_stall(run: Run, outcome: Outcome) -> Outcome:

@@ -34,7 +34,7 @@ _BEST_ACCURACY, _WORST_ACCURACY = 1e-5, 3e-2
 # A smooth bend goes with the square of the spacing, to within this share.
 _QUADRATIC = 0.05
 # Distances of the points that are tried beside a kink, in finest spacings.
-_OFFSETS = (5.0, 30.0, 300.0, 3000.0)
+_OFFSETS = (5.0, 30.0, 300.0, 1e3, 2e3, 3e3, 4e3, 5e3)
 _EPS = float(np.finfo(float).eps)
 
 
@@ -86,8 +86,7 @@ class Differences:
         noise = self._noise_at(x, value, g)
         self._report(noise / change)
         bent = np.flatnonzero(bends > _STRAIGHT * change + 4 * noise).tolist()
-        kinked = [j for j in bent if not self._curves_smoothly(x, value, j, usual[j], noise)]
-        if not kinked:
+        if all(self._curves_smoothly(x, value, j, usual[j], noise) for j in bent):
             return g, 0.0
         # It may be noise, of terms that cancel inside the function and so do not show in g.
         if (measured := self._measure_noise(x, value)) > 10 * noise:
@@ -96,7 +95,7 @@ class Differences:
         finest = 1.0 if self._given else min(noise / _accuracy(noise, scale) / change, 1.0)
         straight = _STRAIGHT * change * finest + 4 * noise
         self._report(noise / change / finest)
-        for j in kinked:
+        for j in bent:  # Two kinks can pass for a curve, so one kink makes all bends suspect.
             g[j], bend, _, _ = self._difference(x, value, j, finest)
             if bend > straight:
                 return self._beside(x, value, finest, straight) or (g, change)

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .conclusion import check_last, conclude, review_stall, round_to_zero, try_origin
+from .conclusion import (
+    check_last,
+    conclude,
+    owes_zero_to_start,
+    review_stall,
+    round_to_zero,
+    try_origin,
+)
 from .display import Display
 from .endings import CERTIFIED, DROWNED, NO_SUBGRADIENT, stalled, unbounded
 from .probes import leave_singular_start, refutes_success
@@ -90,6 +97,8 @@ def _solve(
             continue
         if outcome.status in (Status.CONVERGED, Status.STALLED) and trail.has_run_away(ended=True):
             return unbounded(proven=False)
+        if outcome.status in (Status.CONVERGED, Status.STALLED) and owes_zero_to_start(run):
+            continue
         if outcome.status == Status.CONVERGED and run.tolerance.drowns(run.fun):
             outcome = CERTIFIED if run.certified else DROWNED
         if outcome.status == Status.STALLED:

@@ -11,6 +11,7 @@ from ..protocols import Vector
 from .noise import noise_along
 from .run import Point, Run
 from .stationarity import extent
+from .tolerance import ROUNDING
 
 # A first probe moves x by this share of its size. It is made longer or shorter by the factor
 # _STRIDE, up to so many times, until the value changes by an amount that tells something.
@@ -19,6 +20,10 @@ _FIRST, _STRIDE, _STRIDES = 3e-3, 100.0, 8
 CLEAR = 20
 # Random directions that are always tried, and coordinates that are tried on a suspicion.
 _DIRECTIONS, _COORDINATES = 2, 20
+# The measure of noise comes out far too small at one point in thirty.
+_LOOKS = 3
+# Coordinates that agree to this share, and whose slopes always have, show a symmetry.
+_SAME = 1e-6
 
 
 def probe(
@@ -97,20 +102,64 @@ def _is_cut_off(run: Run, centre: Point, point: Point) -> bool:
 def noise_at_best(run: Run) -> float:
     """Measure the noise of the values at the best point."""
     centre = run.best()
-    p = extent(run, centre.x) * np.random.default_rng(run.options.seed).uniform(0.5, 1.0, run.dim)
-    seen = [(centre.value, centre.x)]
-
-    def value(step: float) -> float:
-        run.spend()
-        x = np.clip(centre.x + step * p, *run.bounds) if run.bounds else centre.x + step * p
-        seen.append((float(run.objective.at(x).value), x))
-        return seen[-1][0]
-
-    noise = noise_along(value, centre.value)
-    lowest, x = min(seen, key=lambda pair: pair[0])
+    noise, lowest, x = _noise_at(run, centre.x, centre.value)
     if lowest < centre.value - CLEAR * noise:  # Noise is not to pick the best point.
         _look(run, x)
     return noise
+
+
+def _noise_at(run: Run, x: Vector, value: float) -> tuple[float, float, Vector]:
+    """Return the noise, and the lowest value that was met with its point."""
+    p = extent(run, run.x) * np.random.default_rng(run.options.seed).uniform(0.5, 1.0, run.dim)
+    seen = [(value, x)]
+
+    def line(step: float) -> float:
+        seen.append((run.peek(x + step * p), x + step * p))
+        return seen[-1][0]
+
+    noise = noise_along(line, value)
+    return noise, *min(seen, key=lambda pair: pair[0])
+
+
+def has_no_effect(run: Run, j: int, longest: float) -> bool:
+    """Tell whether coordinate j, moved by up to ``longest``, only makes the value noisier."""
+    centre = run.best()
+    x, length = centre.x.copy(), float(extent(run, centre.x)[j])
+    floor = CLEAR * ROUNDING * (run.tolerance.terms + abs(centre.value))
+    least = CLEAR**3 * max(_noise_at(run, centre.x, centre.value)[0], floor)
+    changes = 0
+    while abs(length) < _STRIDE**2 * longest and changes < _LOOKS:
+        x[j] = centre.x[j] + length
+        if run.bounds and not run.bounds[0][j] <= x[j] <= run.bounds[1][j]:
+            return False
+        if not (change := abs((value := run.peek(x)) - centre.value)) < math.inf:
+            return False
+        if change > least and change < CLEAR**2 * _noise_at(run, x, value)[0]:
+            return True
+        changes += change > least
+        length *= -math.e if changes else -_STRIDE
+    return not changes and least < run.tolerance.scale(centre.value)
+
+
+def perturbed(run: Run, slopes: Vector) -> Point | None:
+    """Return a point near the best one, if the run has kept to its start or to a symmetry.
+
+    ``slopes`` are the summed sizes of the subgradients on the way.
+    """
+    x, size = run.x, extent(run, run.x)
+    free = (run.split.l1 == 0) | (x != 0)
+    if run.bounds:
+        free &= (x != run.bounds[0]) & (x != run.bounds[1])
+    order = np.flatnonzero(free)[slopes[free].argsort()]
+    marks = np.array([slopes[order], np.abs(x[order])])
+    tied = (np.abs(np.diff(marks)) <= _SAME * marks[:, 1:]).all(axis=0)
+    if not (tied.any() or (x == run.start)[free].any() or (x == run.start).all()):
+        return None
+    step = _FIRST * size * np.random.default_rng(run.options.seed).standard_normal(run.dim)
+    if run.bounds:
+        step[(x + step < run.bounds[0]) | (x + step > run.bounds[1])] *= -1
+    point = _look(run, x + step)
+    return point if math.isfinite(point.value) else None
 
 
 def leave_singular_start(run: Run) -> bool:

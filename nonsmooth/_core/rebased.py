@@ -20,8 +20,7 @@ from .whitening import Basis
 class RebasedRun(InnerRun):
     """Solvers see z. Each evaluation and each bound goes to the outer run, which sees x."""
 
-    def __init__(self, outer: Run, basis: Basis) -> None:
-        centre = outer.best()
+    def __init__(self, outer: Run, basis: Basis, centre: Point) -> None:
         # Free coordinates start at 1, which is also their scale. The others keep their zeros.
         start = centre.x / basis.scales
         start[basis.free] = 1
@@ -47,6 +46,15 @@ class RebasedRun(InnerRun):
         point = Point(self, x, self._coordinates.at(x))
         self.consider(point)
         return point
+
+    def peek(self, x: Vector) -> float:
+        position = self._coordinates.position(np.clip(x, *self.bounds) if self.bounds else x)
+        return math.inf if position is None else self.outer.peek(position)
+
+    def adopt(self, point: Point) -> None:
+        super().adopt(point)
+        if isinstance(point.oracle, _Oracle) and point.oracle.point:
+            self.outer.adopt(point.oracle.point)
 
     def prove(self, bound: float) -> None:
         super().prove(bound - ROUNDING / 8 * self._outer_terms())
@@ -93,7 +101,7 @@ class _Coordinates:
 
 class _Oracle:
     def __init__(self, coordinates: _Coordinates, z: Vector, point: Point | None) -> None:
-        self._coordinates, self._z, self._point = coordinates, z, point
+        self._coordinates, self._z, self.point = coordinates, z, point
         self.value = point.value if point else math.inf
         self.error = 0.0
 
@@ -101,7 +109,7 @@ class _Oracle:
         return self.argsup(np.zeros_like(self._z))
 
     def argsup(self, p: Vector) -> Vector:
-        coordinates, z, point = self._coordinates, self._z, self._point
+        coordinates, z, point = self._coordinates, self._z, self.point
         if point is None:
             return np.full(z.size, np.nan)
         if coordinates.differences:

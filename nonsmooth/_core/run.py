@@ -226,6 +226,11 @@ class Run:
         self.consider(point, fresh=ray is None)
         return point
 
+    def peek(self, x: Vector) -> float:
+        """Return the value at ``x`` within the bounds. It does not compete for the best point."""
+        self.spend()
+        return float(self.objective.at(np.clip(x, *self.bounds) if self.bounds else x).value)
+
     def consider(self, point: Point, *, fresh: bool = True) -> None:
         first = self._best is None and self._fresh
         if first:

@@ -37,8 +37,11 @@ class Trail:
         if not (run.fun < -_RUNAWAY * value and run.feasible and run.lower_bound == -math.inf):
             return False
         cancelled = _CANCELLED if ended else max(run.options.tol / ROUNDING, _CANCELLED)
-        grown = np.abs(run.x).max() > _RUNAWAY * np.abs(x).max()
-        return bool(grown and run.tolerance.terms > cancelled * abs(run.fun))
+        size, was = np.abs(run.x).max(), np.abs(x).max()
+        if size > _RUNAWAY * was and run.tolerance.terms > cancelled * abs(run.fun):
+            return True
+        # The constraints' terms may be the ones that cancel.
+        return bool(ended and ROUNDING * size > was and self._reaches(2 * run.x, run.fun / 2))
 
     def leads_on(self) -> bool:
         """Tell whether the last gain goes on without end, as along a loss's exponential tail."""
@@ -49,16 +52,17 @@ class Trail:
             return False
         # Coordinates that have only settled would be thrown off.
         main = step * (np.abs(step) > np.abs(step).max() / _ONWARDS)
-        return self._is_level(run.x + main, margin) or self._is_level(run.x + step, margin)
+        return any(
+            run.regularizer.change(run.x, far) <= margin and self._reaches(far, margin)
+            for far in (run.x + main, run.x + step)
+        )
 
-    def _is_level(self, far: Vector, margin: float) -> bool:
+    def _reaches(self, far: Vector, margin: float) -> bool:
+        """Tell whether a far point is feasible, and at most ``margin`` above the best."""
         run = self._run
         far = np.clip(far, *run.bounds) if run.bounds else far
-        if run.regularizer.change(run.x, far) > margin:
-            return False
         if np.abs(far - run.x).max() < np.abs(run.x).max() / 2:
             return False
         if run.constraints and run.constraints.violation(far)[0] > run.options.tol:
             return False
-        run.spend()
-        return bool(run.objective.at(far).value <= run.fun + margin)
+        return run.peek(far) <= run.fun + margin

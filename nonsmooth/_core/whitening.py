@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..protocols import Vector
-from .probes import probe
+from .probes import has_no_effect, probe
 from .run import Run
-from .stationarity import extent, near_bounds
+from .stationarity import NEAR, extent, near_bounds
 from .tolerance import ROUNDING
 
 # Up to so many variables all directions are whitened. With more, only the coordinates are scaled.
@@ -25,9 +25,9 @@ _KEPT = 16
 # An aggregate is short if it is this share of the subgradients in every direction. The root of
 # it is enough to show that no single coordinate is hidden.
 _SHORT = 1e-4
-# A direction is weak if the subgradients have at most this share of their length in it: the
-# second if they come from differences, whose errors make a weak direction look stronger.
-_WEAK = 1e-3, 5e-2
+# A direction is weak if the subgradients have at most this share of their length in it. Errors of
+# differences make a weak direction look stronger, so the share grows with them, up to the second.
+_WEAK, _WEAK_IN_NOISE = 1e-3, 5e-2
 # Less than this share is their rounding.
 _RESOLVED = 50 * ROUNDING
 # Differences resolve no smaller share. From this error on, their verdict needs a second run.
@@ -49,6 +49,10 @@ class Basis(NamedTuple):
     scales: Vector
     free: NDArray[np.intp]
     mixing: Vector | None
+
+    @classmethod
+    def identity(cls, dim: int) -> Basis:
+        return cls(np.zeros(dim), np.ones(dim), np.empty(0, np.intp), None)
 
     def apply(self, p: Vector) -> Vector:
         step = self.scales * p
@@ -76,6 +80,7 @@ class Whitening:
         self._run, self._full = run, run.dim <= FULL
         self._seen: list[tuple[float, Vector]] = []
         self._capacity = _KEPT + 4 * run.dim * self._full
+        self._level: dict[int, bool] = {}
 
     def add(self, value: float, g: Vector) -> None:
         if not math.isfinite(value + float(g.sum())):
@@ -118,6 +123,15 @@ class Whitening:
         return bool(scales.size and scales.max() > _BADLY_SCALED * np.median(scales) > 0)
 
     @property
+    def too_wide(self) -> bool:
+        """Whether x is so large, or has come so far, that cuts of other values pass for nearby."""
+        return bool((NEAR * extent(self._run, self._run.x) > self._scaled()[1]).any())
+
+    @property
+    def slopes(self) -> Vector:
+        return sum((np.abs(g) for _, g in self._seen), np.zeros(self._run.dim))
+
+    @property
     def unevenness(self) -> float:
         """How many times longer the subgradients are in one direction than in another."""
         lengths = self._decompose(self._scaled()[0])[1] if self._full else np.ones(1)
@@ -125,7 +139,11 @@ class Whitening:
 
     @property
     def has_weak(self) -> bool:
-        return self.unevenness * _WEAK[self._run.estimated] >= 1
+        return self.unevenness * self._weak >= 1
+
+    @property
+    def _weak(self) -> float:
+        return min(max(_WEAK, self._run.slope_error / _WEAK), _WEAK_IN_NOISE)
 
     def explore_weak_directions(self) -> None:
         self._explore(list(self._whiten(np.zeros(self._run.dim))[2]))
@@ -164,9 +182,22 @@ class Whitening:
         # A far cut confines the level set only as much as it rises above the value.
         G /= (size + np.maximum(values - run.fun, 0.0))[:, None]
         widths = np.abs(G).max(axis=0)
+        level = self._level_columns(widths)
+        G[:, level] = widths[level] = 0
         usable = widths > 1e-200
         scales = np.where(usable, 1 / np.where(usable, widths, 1.0), extent(run, run.x))
         return G * scales, scales
+
+    def _level_columns(self, widths: Vector) -> list[int]:
+        """Return the coordinates whose slopes are only rounding, and not just in small units."""
+        run, effects = self._run, widths * extent(self._run, self._run.x)
+        faint = np.flatnonzero((widths > 1e-200) & (_BADLY_SCALED * effects < effects.max()))
+        for j in faint[effects[faint].argsort()].tolist():
+            if j not in self._level:
+                self._level[j] = has_no_effect(run, j, 1 / widths[j])
+            if not self._level[j]:
+                break
+        return [j for j, level in self._level.items() if level]
 
     @staticmethod
     def _decompose(A: Vector) -> tuple[Vector, Vector, Vector]:
@@ -178,10 +209,11 @@ class Whitening:
         """Return the whitened length of ``slope``, its steepest descent, and weak directions."""
         A, scales = self._scaled()
         slope = slope * scales / self._scale_of_value()
+        slope[[j for j, level in self._level.items() if level]] = 0
         if not self._full:
             return float(np.abs(slope).max()), -scales * slope, np.empty((0, slope.size))
         _, lengths, directions = self._decompose(A)
-        weak = scales * directions[lengths <= _WEAK[self._run.estimated] * lengths[0]]
+        weak = scales * directions[lengths <= self._weak * lengths[0]]
         floor = _RESOLVED * (lengths[0] or 1.0)
         parts, lengths = directions @ slope, np.maximum(lengths, floor)
         parts = np.sign(parts) * np.maximum(np.abs(parts) - ROUNDING * lengths[0], 0.0) / lengths
@@ -196,3 +228,5 @@ class Whitening:
                 point, step = probe(run, centre, p, _SHORT * size, 10 * size, longest)
                 if math.isfinite(point.value):
                     point.argsup(step)
+        if centre.value - run.fun <= run.tolerance.allowed(centre.value):
+            run.adopt(centre)  # So far out, a slight gain may be noise.

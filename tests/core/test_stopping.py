@@ -52,6 +52,6 @@ def test_whitening_evens_out_the_subgradients_and_keeps_the_zeros():
     G = np.array([point.subgradient() for point in points])
     basis = whitening.basis()
     assert np.linalg.cond(G) > 1e12 and np.linalg.cond([*map(basis.apply_transposed, G)]) < 10
-    rebased = RebasedRun(run, basis)
+    rebased = RebasedRun(run, basis, run.best())
     assert rebased.fun == run.fun == rebased.evaluate(rebased.x).value
     assert rebased.objective.position(np.array([2.0, 0, 3]))[1] == 0

@@ -25,8 +25,9 @@ _WASTED_WORK, _LOCAL_WORK = 1e10, 2e9
 # After this much work without a fall, the test allows for curvature. A weak slope passes that too,
 # so steps along so many aggregates that have passed must find no fall.
 _COSTLY_WORK, _CURVED_CONFIRMATION = 1e9, 5
-# After so many iterations without progress, longer steps are tried.
-_RESTART = 12
+# After so many iterations without progress, other steps are tried: shorter ones if the cuts in use
+# are so many tolerances below the function.
+_RESTART, _COARSE = 12, 100.0
 # Progress is a fall of the value, or of what may be left to this share.
 _NARROWED = 0.7
 
@@ -84,11 +85,17 @@ class Stopping:
             self._work_at_fall, self._curved = model.master.work, 0
         if self._best is None or verdict.gain < self._best.gain or verdict.decisive:
             self._best = verdict
-        # Short steps may have drowned in the function's noise, or miss kinks that are near enough.
-        error = verdict.error - dot(self._cuts.alpha, self._cuts.noise)
-        if waited % _RESTART == 0 and not NEGLIGIBLE < error / (verdict.allowed or 1.0) < 1:
-            model.t, model.longest = model.t * T_FACTOR, math.inf
+        if waited % _RESTART == 0:
+            self._restart(verdict.error - dot(self._cuts.alpha, self._cuts.noise), verdict.allowed)
         return waited
+
+    def _restart(self, error: float, allowed: float) -> None:
+        """Change the step size, which a run without progress has got wrong."""
+        model, ratio = self._model, error / (allowed or 1.0)
+        if ratio > _COARSE and model.longest == math.inf:
+            model.t /= T_FACTOR  # Null steps far away refine the model where it does not matter.
+        elif not NEGLIGIBLE < ratio < 1:  # Short steps may drown in noise, or miss nearby kinks.
+            model.t, model.longest = model.t * T_FACTOR, math.inf
 
     def _at_second_order(self, verdict: Verdict) -> Outcome | None:
         """Where hundreds of kinks meet, the last digits of the aggregate are out of reach."""
