@@ -155,7 +155,7 @@ class Proofs:
         if (
             above > _CONTRADICTION * sizes + 10 * centre.error + run.tolerance.noise(run.fun)
         ).any():
-            run.refute(f"by {above.max():.3g}")
+            run.refute(f"a cut lies above the function by {above.max():.3g}")
             return None
         heights -= ROUNDING * terms
         return MaxAffine(G, heights)
@@ -188,7 +188,8 @@ class Proofs:
         relaxed = Constraints(given, constraints.units)
         inner = Run(objective, x, options, run.bounds, relaxed)
         inner.starts_anywhere = True
-        result = drive(inner, "auto", composite_routes.solve, None)
+        with inner.cleanups:
+            result = drive(inner, "auto", composite_routes.solve, None)
         run.spend(0)
         if result.status == Status.INFEASIBLE:
             pairs = zip(constraints.given, result.multipliers, strict=True)

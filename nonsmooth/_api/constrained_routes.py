@@ -51,11 +51,14 @@ def solve(run: Run, method: str) -> Solver:
         if isinstance(centre, Outcome):
             return centre
         outcome = yield from sqp(problem, centre, metric, proofs.attempt)
+        if outcome.status == Status.STALLED and run.maxcv and not proofs.infeasibility:
+            proofs.nearest_feasible(run.start)  # Far out, rounding may have hidden a contradiction.
     except ChangedLength as error:
         return Outcome(Status.NONFINITE, f"Stopped, as {error}. x is the best point so far.")
     finally:
         problem.relax()
-    return outcome if run.feasible else proofs.infeasibility or outcome
+    solved = run.feasible and outcome.status != Status.STALLED
+    return outcome if solved else proofs.infeasibility or outcome
 
 
 def _terms(objective: Term) -> list[tuple[float, Term]]:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from ..objectives._norms import GroupL2, GroupLayout
 from ..objectives._term import Sum, Term
 from ..protocols import Vector
+
+Solve: TypeAlias = Callable[[float, Vector], Vector]
 
 # A weight is raised or lowered by this factor, at most so often.
 _STRIDE, _STRIDES = 10.0, 30
@@ -26,7 +29,7 @@ _NOISE = 1e-9
 
 @dataclass(frozen=True)
 class Family:
-    """The problems ``loss + weight * penalty``, which ``solve(weight, start)`` solves closely.
+    """The problems ``loss + weight * penalty``.
 
     The penalty is as it acts in the sum. ``plain`` means that bounds are the only constraints.
     """
@@ -35,13 +38,15 @@ class Family:
     penalty: Term
     bounds: tuple[Vector, Vector] | None
     plain: bool
-    solve: Callable[[float, Vector], Vector]
 
 
-def first_weight(family: Family, start: Vector) -> tuple[float, Vector]:
-    """Return the weight and its solution. The weight is 1 if none changes the solution."""
+def first_weight(family: Family, solve: Solve, start: Vector) -> tuple[float, Vector]:
+    """Return the weight and its solution. The weight is 1 if none changes the solution.
+
+    ``solve(weight, start)`` solves one of the problems closely.
+    """
     norm = _Norm.of(family, start.size)
-    weight, x = _by_search(family, start) if norm is None else _by_slopes(family, norm, start)
+    weight, x = _by_slopes(family, solve, norm, start) if norm else _by_search(family, solve, start)
     return weight if 0 < weight < math.inf else 1.0, x
 
 
@@ -99,13 +104,13 @@ class _Norm:
         return weight
 
 
-def _by_slopes(family: Family, norm: _Norm, start: Vector) -> tuple[float, Vector]:
+def _by_slopes(family: Family, solve: Solve, norm: _Norm, start: Vector) -> tuple[float, Vector]:
     """Fit the unpenalized coordinates alone, and measure the slopes of the others there."""
     x = np.where(norm.penalized, 0.0, start)
     weight = norm.dual(family.loss.at(x).subgradient())
     for _ in range(0 if norm.penalized.all() else _STRIDES):
         held = _STRIDE * weight or 1.0
-        x = np.where(norm.penalized, 0.0, family.solve(held, x))
+        x = np.where(norm.penalized, 0.0, solve(held, x))
         weight = norm.dual(family.loss.at(x).subgradient())
         if weight < held / 2:
             break
@@ -113,16 +118,16 @@ def _by_slopes(family: Family, norm: _Norm, start: Vector) -> tuple[float, Vecto
     return weight, x
 
 
-def _by_search(family: Family, start: Vector) -> tuple[float, Vector]:
+def _by_search(family: Family, solve: Solve, start: Vector) -> tuple[float, Vector]:
     """Raise the weight until the penalty settles, then find the steepest trade of it for loss.
 
     The second part is Dinkelbach's iteration (Management Science 13, 1967), on secants.
     """
     low = high = _guess(family, start)
-    moved = x = family.solve(low, start)
+    moved = x = solve(low, start)
     first = last = family.penalty.at(x).value
     for _ in range(_STRIDES):
-        y = family.solve(_STRIDE * high, x)
+        y = solve(_STRIDE * high, x)
         value = family.penalty.at(y).value
         if not last - value > _SETTLED * (first - value) or not _trade(family, y, x, high):
             break
@@ -131,14 +136,14 @@ def _by_search(family: Family, start: Vector) -> tuple[float, Vector]:
         if _trade(family, x, moved, low):
             break
         low, high = low / _STRIDE, low
-        moved = family.solve(low, x)
+        moved = solve(low, x)
     else:
         return 0.0, x
     for _ in range(_ROUNDS):
         weight = min(_trade(family, x, moved, low), high)
         if not weight > (1 + _GAIN) * low:
             return (1 + _GAIN) * max(weight, low), x
-        low, moved = weight, family.solve(weight, moved)
+        low, moved = weight, solve(weight, moved)
     return low, x
 
 

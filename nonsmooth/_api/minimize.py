@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from .._core.checks import check_vector
 from .._core.driver import drive
+from .._core.memory import refusing
 from .._core.meter import use_meter
 from .._core.options import parse_options
 from .._core.run import Run
@@ -106,7 +107,7 @@ def minimize(
     start = start if box is None else np.clip(start, *box)
     run = Run(objective, start, settings, box, parse_constraints(given, objective, start))
     run.memory.update(carried.get() or {})
-    with use_threads(settings.threads), use_meter(run), run.cleanups:
+    with use_threads(settings.threads), use_meter(run), run.cleanups, refusing(run.dim):
         require_applicable(name, run)
         return drive(run, name, route_of(name, run), callback)
 

@@ -157,7 +157,7 @@ class _Problems:
         whole._check_dim(x.size)
         bounds, plain = parse_bounds(keywords.get("bounds"), x.size), not self.constraints
         self._penalty, self._warm = term, WarmStart()
-        self._family = Family(self._loss, _acting(term, whole), bounds, plain, self._solve_closely)
+        self._family = Family(self._loss, _acting(term, whole), bounds, plain)
         self.start = x if bounds is None else np.clip(x, *bounds)
         name = method_name(keywords.get("method"))
         options, tol = keywords.get("options"), keywords.get("tol")
@@ -172,7 +172,7 @@ class _Problems:
         return self._loss + weight * self._penalty if weight else self._loss
 
     def first_weight(self) -> tuple[float, Vector]:
-        return first_weight(self._family, self.start)
+        return first_weight(self._family, self._solve_closely, self.start)
 
     def descend(self, weights: Vector, x: Vector) -> Iterator[OptimizeResult]:
         """Yield the result at each of these falling weights."""

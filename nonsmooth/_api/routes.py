@@ -149,7 +149,8 @@ def _alone(run: Run, metric: Metric) -> Solver:
         verdict = at_zero(run, verdict, run.fun)
         if verdict.passed:
             return verdict.converged()
-    return stalled("quasi-Newton steps no longer gain", verdict, "Try method='auto', finish=True")
+    stall = stalled("quasi-Newton steps no longer gain", verdict, "Try method='auto', finish=True")
+    return stall._replace(advised=False)  # Wrong slopes stall it just so.
 
 
 def _in_turns(name: str, run: Run, *, early_switch: bool) -> Solver:

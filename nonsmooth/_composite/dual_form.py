@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +28,8 @@ class LinearDualForm(LinearModel):
     def restated(self, free: NDArray[np.bool_]) -> Restatement[LinearDualForm]:
         """Runs that share the form share its restatement, with what that has derived."""
         if self._restated is None or not np.array_equal(self._restated[0], free):
-            self._restated = free, Restatement(self, free)
+            self._restated = None  # A copy without it makes no cycle, which would hold the data.
+            self._restated = free, Restatement(copy(self), free)
         return self._restated[1]
 
     @cached_property

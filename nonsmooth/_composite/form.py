@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,6 +117,17 @@ class Composite:
         constraints = [part.moved(origin) for part in self.constraints]
         levels = [terms.moved(origin) for terms in self.limited]
         return Composite(self.objective.moved(origin), bounds, constraints, levels, self._prices)
+
+    def widened(self, x: Vector) -> Composite:
+        """Return the problem with its limits moved just so far that x meets them."""
+        constraints = []
+        for part in self.constraints:
+            assert isinstance(part.atom, Kinks)
+            z = part.image(x)
+            constraints.append(part._replace(offset=part.origin() - z * (part.atom.beyond(z) > 0)))
+        pairs = zip(self.limited, np.maximum(self.excesses(x), 0.0), strict=True)
+        levels = [replace(terms, constant=terms.constant - excess) for terms, excess in pairs]
+        return Composite(self.objective, self.bounds, constraints, levels, self._prices)
 
     def _exact_parts(self) -> list[Part]:
         """Return the L1 weights and the bounds as one part, with a row for each."""

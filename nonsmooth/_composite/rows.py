@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._core.meter import keep_time
+from .._core.threads import call_user
 from .._kernels.gram import dense_rows
 from .._kernels.groups import absolute_product, add_absolute_transposed
 from .._kernels.matrix import Matrix
@@ -122,13 +123,13 @@ class OperatorRows:
         self.entries = 20 * (self.n + self.d)  # About a fast transform's work.
 
     def times(self, x: Vector) -> Vector:
-        return np.array(self.operator.matvec(x.copy()), dtype=float).reshape(self.n)
+        return np.array(call_user(self.operator.matvec, x.copy()), dtype=float).reshape(self.n)
 
     def affine(self, x: Vector, offset: Vector) -> Vector:
         return self.times(x) + offset
 
     def add_transposed(self, u: Vector, out: Vector) -> None:
-        out += np.reshape(self.operator.rmatvec(u.copy()), self.d)
+        out += np.reshape(call_user(self.operator.rmatvec, u.copy()), self.d)
 
     def terms(self, x: Vector) -> Vector:
         return self.lengths(x)
@@ -157,7 +158,8 @@ Map: TypeAlias = Rows | OperatorRows
 
 def _mean_squares(product: Any, sizes: Vector) -> Vector:
     draws = np.random.default_rng(0).standard_normal((_PROBES, sizes.size))
-    squares: Vector = np.square([np.ravel(product(sizes * draw)) for draw in draws]).mean(axis=0)
+    images = [np.ravel(call_user(product, sizes * draw)) for draw in draws]
+    squares: Vector = np.square(images).mean(axis=0)
     return squares
 
 
@@ -172,7 +174,7 @@ def as_map(name: str, A: Any) -> Map:
     array = np.empty((n, d), order="F")
     for j in range(d):  # Many a matvec is right only for vectors, which matmat would not pass.
         keep_time()
-        array[:, j] = np.ravel(A.matvec(np.eye(1, d, j)[0]))
+        array[:, j] = np.ravel(call_user(A.matvec, np.eye(1, d, j)[0]))
     check_size(name, array.ravel("F"))
     return as_map(name, array)
 

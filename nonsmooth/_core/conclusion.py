@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,6 +22,9 @@ _VANISHED = 1e-4
 _SLIGHT = 1e-6
 # A function that was infinite within so many iterations of the end has an edge nearby.
 _RECENT = 100
+# A relative gap from which a looser tolerance is no remedy.
+_SOME_DIGITS = 1e-2
+_CHECKS = "nonsmooth.testing.check_objective or check_atom"
 
 
 def round_to_zero(run: Run) -> None:
@@ -96,7 +100,7 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
             "The function is infinite or NaN close to x, and steps cannot follow such an edge: "
             "state it as a constraint or by bounds."
         )
-        return outcome._replace(message=f"{outcome.message} {cause}")
+        return outcome._replace(message=f"{outcome.message} {cause}", advised=True)
     noise = noise_at_best(run)
     level = max(CLEAR * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
     if abs(value) <= CLEAR * noise and level and run.gap == math.inf:
@@ -108,7 +112,7 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
             f"The precision of the value is only about {noise:.1e}, against a tolerance of "
             f"{tolerance.allowed(value):.1e}: {remedy}centre x and the data, or loosen tol."
         )
-        return outcome._replace(message=f"{outcome.message} {cause}")
+        return outcome._replace(message=f"{outcome.message} {cause}", advised=True)
     return outcome
 
 
@@ -132,7 +136,7 @@ def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
             )
         return Status.CONVERGED, f"Certified optimal: {gap}.", True
     if outcome is CERTIFIED:
-        status, message = Status.STALLED, "Stalled: rounding has reopened the gap. Loosen tol."
+        status, message = Status.STALLED, "Stalled: rounding has reopened the gap."
     if not run.feasible and status != Status.INFEASIBLE:
         status = Status.STALLED if status == Status.CONVERGED else status
         message += (
@@ -142,9 +146,20 @@ def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
     if gap:
         message += f" Proven {gap}."
     if run.refutation:
-        message += (
-            f" Bounds were dropped because a cut lies above the function ({run.refutation}):"
-            " it is not convex, or a subgradient is wrong."
-            " nonsmooth.testing.check_objective tells which."
-        )
-    return status, message, certified
+        message += f" Bounds were dropped, as {run.refutation}."
+    return status, " ".join([message, *_advice(run, status, outcome.advised)]), certified
+
+
+def _advice(run: Run, status: Status, advised: bool) -> Iterator[str]:
+    """Yield what can help in this run."""
+    stalled = status == Status.STALLED
+    if stalled and run.gap < _SOME_DIGITS * abs(run.fun):
+        yield f"A tol of {2 * run.gap / abs(run.fun):.0e} would accept this point."
+    if run.refutation and is_users_code(run):
+        yield "Either your code is not convex or a slope is wrong: " + _CHECKS + " tells which."
+    elif not stalled or advised:
+        return
+    elif run.estimated:
+        yield "The slopes come from differences: give jac."
+    elif is_users_code(run) and run.gap == math.inf and run.feasible:
+        yield "Test your slopes with " + _CHECKS + "."

@@ -24,7 +24,7 @@ from .endings import CERTIFIED, DROWNED, NO_SUBGRADIENT, stalled, unbounded
 from .probes import leave_singular_start, refutes_success
 from .result import History, Outcome, Phase, Status
 from .run import OutOfBudget, Run, Solver, advance
-from .threads import call_user
+from .threads import call_user, raised_by_user
 from .trail import Trail
 
 # Times that a route may start again from a better point than the one it ended on.
@@ -127,6 +127,10 @@ def _iterate(run: Run, solver: Solver, report: Callable[[], None], trail: Trail)
 def _advance(solver: Solver) -> Outcome | None:
     try:
         return advance(solver)
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        if raised_by_user(error):
+            raise
+        return stalled(f"the arithmetic broke down ({error})", None, "Scale x and the data")
     except RuntimeError as error:
         # Generators wrap a StopIteration from the user's function, which should pass unchanged.
         cause = error.__cause__

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 from .result import Outcome, Status
-from .stationarity import Verdict
+
+# A test that fails by less than this factor would pass at a tolerance that is still of use.
+_NEARLY = 1e3
 
 NO_SUBGRADIENT = Outcome(
     Status.NONFINITE, "The subgradient is not finite, or too large to square. Check or scale it."
@@ -16,6 +20,18 @@ CERTIFIED = Outcome(Status.CONVERGED, "")
 SWITCH = Outcome(Status.LIMIT, "It is time to switch methods.")
 
 
+class Judged(Protocol):
+    """A test of stationarity: what may be left to gain, and what is allowed."""
+
+    @property
+    def gain(self) -> float: ...
+
+    @property
+    def allowed(self) -> float: ...
+
+    def numbers(self) -> str: ...
+
+
 def unbounded(*, proven: bool) -> Outcome:
     if proven:
         reason = "the slope stays negative beyond the last breakpoint of a line"
@@ -24,15 +40,14 @@ def unbounded(*, proven: bool) -> Outcome:
     return Outcome(Status.UNBOUNDED, f"Unbounded below: {reason}. Check signs, or add a penalty.")
 
 
-def stalled(reason: str, verdict: Verdict | None, advice: str = "Loosen tol") -> Outcome:
+def stalled(reason: str, verdict: Judged | None, advice: str = "") -> Outcome:
+    """The driver adds the advice that is not the solver's own."""
     numbers = f", and {verdict.numbers()}" if verdict else ""
-    return Outcome(
-        Status.STALLED,
-        f"Stalled: {reason}{numbers}. {advice}, or test the subgradients with "
-        "nonsmooth.testing.check_objective.",
-    )
+    if not advice and verdict and verdict.allowed < verdict.gain < _NEARLY * verdict.allowed:
+        advice = "Loosen tol"
+    message = f"Stalled: {reason}{numbers}." + (f" {advice}." if advice else "")
+    return Outcome(Status.STALLED, message, advised=bool(advice))
 
 
-def gap_stays(method: str, advice: str = "Loosen tol") -> Outcome:
-    """The stall of a method for linear models, whose subgradients need no testing."""
-    return Outcome(Status.STALLED, f"Stalled: {method} no longer narrows the gap. {advice}.")
+def gap_stays(method: str, advice: str = "") -> Outcome:
+    return stalled(f"{method} no longer narrows the gap", None, advice)

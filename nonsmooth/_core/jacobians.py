@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -130,7 +131,8 @@ class Differences:
     """
 
     def __init__(self, function: VectorFunction) -> None:
-        self._function = function
+        # The function holds this object, and a cycle would hold the data.
+        self._function: VectorFunction = weakref.proxy(function)
         self._floor: Vector | None = None  # The size of a coordinate that is passing through 0.
         self._ceiling: Vector
 

@@ -81,7 +81,7 @@ def refutes_success(run: Run) -> bool:
             return True
         if any(_is_cut_off(run, centre, point) for point in (ahead, behind)):
             suspicious = True
-            run.refute("next to x")
+            run.refute("a cut lies above the function next to x")
         if suspicious and spare:
             chosen = random.permutation(run.dim)[:_COORDINATES]
             directions += [np.where(np.arange(run.dim) == j, size, 0.0) for j in chosen]

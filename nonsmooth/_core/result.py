@@ -75,8 +75,12 @@ class Phase(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a solver ended. ``slope`` is the aggregate subgradient of a stationary point."""
+    """How a solver ended. ``slope`` is the aggregate subgradient of a stationary point.
+
+    A message that has ``advised`` names a remedy already.
+    """
 
     status: Status
     message: str
     slope: Vector | None = None
+    advised: bool = False

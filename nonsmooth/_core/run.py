@@ -150,6 +150,7 @@ class Run:
         options: Options,
         bounds: tuple[Vector, Vector] | None = None,
         constraints: Any = None,
+        cleanups: ExitStack | None = None,
     ) -> None:
         self.constraints, self.starts_anywhere = constraints, False
         self.violation = self.maxcv = math.inf if constraints else 0.0
@@ -172,12 +173,18 @@ class Run:
         self.counts = Counts()
         self.tolerance = Tolerance(options)
         self.log = SubgradientLog(self.counts, self.tolerance, x0)
-        self.cleanups = ExitStack()
+        self.cleanups = cleanups or ExitStack()
         self.memory: dict[Any, Any] = {}
         self._best: Point | None = None
         self._fresh = True
         self._started = time.perf_counter()
         self._phase_starts: list[tuple[str, int, float]] = []
+        self.cleanups.callback(self._release)
+
+    def _release(self) -> None:
+        """Let go of solvers, which refer back to the run: such cycles would hold the data."""
+        self.tolerance.changeable = self.log.listener = None
+        vars(self).clear()
 
     @property
     def seconds(self) -> float:
@@ -237,7 +244,8 @@ class Run:
             self.start_value = point.value
         violation = self._violation(point.x, point.value)
         point.violation = violation[0]
-        if first or self._improves(point.value, violation[0]):
+        unpriced = self.bought and violation[1]  # Only the solver knows what a violation buys.
+        if first or (not unpriced and self._improves(point.value, violation[0])):
             self.x, self.fun, self._best, self._fresh = point.x, point.value, point, fresh
             self.violation, self.maxcv, self.bought = *violation, 0.0
             self._check_bound()
@@ -384,8 +392,8 @@ class InnerRun(Run):
         options: Options,
         bounds: tuple[Vector, Vector] | None = None,
     ) -> None:
-        super().__init__(objective, x0, options, bounds)
-        self.outer, self.counts, self.cleanups = outer, outer.counts, outer.cleanups
+        super().__init__(objective, x0, options, bounds, cleanups=outer.cleanups)
+        self.outer, self.counts = outer, outer.counts
         self.convex, self.nonconvex, self.slope_error = (
             outer.convex,
             outer.nonconvex,

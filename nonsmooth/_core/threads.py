@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from traceback import walk_tb
 from typing import Any, TypeVar
 
 from .blas import blas_limit
@@ -60,6 +61,11 @@ def call_user(function: Callable[..., R], /, *args: Any, **keywords: Any) -> R:
         return function(*args, **keywords)
     finally:
         blas_limit.hold()
+
+
+def raised_by_user(error: BaseException) -> bool:
+    """Tell whether the error has come out of `call_user`."""
+    return any(frame.f_code is call_user.__code__ for frame, _ in walk_tb(error.__traceback__))
 
 
 @cache

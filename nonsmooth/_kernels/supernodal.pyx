@@ -179,8 +179,11 @@ cdef class Supernodal:
                     k += 1
         return found
 
-    def factor(self, double[::1] values):
-        """Factor in place the matrix that has been added up in ``values``, and keep it."""
+    def factor(self, double[::1] values, pause):
+        """Factor in place the matrix that has been added up in ``values``, and keep it.
+
+        ``pause()`` is called now and then, and may raise.
+        """
         require(values.shape[0] == self.size)
         self.values = values
         cdef Py_ssize_t[::1] waiting = np.full(self.count, -1, dtype=np.intp)
@@ -195,6 +198,7 @@ cdef class Supernodal:
             width = self.first[s + 1] - self.first[s]
             if s % BLOCK == 0 or width == WIDEST:
                 PyErr_CheckSignals()
+                pause()
             for k in range(height):
                 local[self.rows[self.row_start[s] + k]] = k
             for k in range(width):

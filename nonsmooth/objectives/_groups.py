@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._sizes import check_room
+from .._core.memory import check_room
 
 Indices = NDArray[np.intp]
 

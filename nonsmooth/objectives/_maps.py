@@ -9,10 +9,12 @@ import numpy as np
 
 from .._composite.blocks import WORN
 from .._core.checks import check_vector
+from .._core.memory import check_room
+from .._core.threads import call_user
 from .._kernels.matrix import Matrix
 from .._kernels.vectors import dot, shifted
 from ..protocols import Vector
-from ._sizes import as_operand, check_room
+from ._sizes import as_operand
 
 # A sum of this share of its offset has lost digits that a tolerance may need.
 _CANCELLED = 1e-5
@@ -81,14 +83,14 @@ class OperatorMap:
             raise TypeError("A, a LinearOperator, needs rmatvec for the subgradient") from error
 
     def apply(self, x: Vector) -> Vector:
-        z = self.operand.matvec(x.copy())
+        z = call_user(self.operand.matvec, x.copy())
         return check_vector("A.matvec(x)", z, self.shape[0], finite=False).copy()
 
     def affine(self, x: Vector, b: Vector) -> Vector:
         return self.apply(x) + b
 
     def transposed(self, u: Vector) -> Vector:
-        g = self.operand.rmatvec(u.copy())
+        g = call_user(self.operand.rmatvec, u.copy())
         return check_vector("A.rmatvec(u)", g, self.shape[1], finite=False).copy()
 
     def sizes(self, x: Vector) -> Vector:

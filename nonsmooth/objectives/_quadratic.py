@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._composite.design import as_matrix, check_size
 from .._core.checks import as_floats, check_vector
+from .._core.memory import check_room
 from .._kernels.vectors import dot
 from ..protocols import Pieces, Split, SubdifferentialOracle, Vector
 from ._maps import MatrixMap, advance
 from ._semidefinite import symmetric_semidefinite
-from ._sizes import as_operand, check_room, read_matrix
+from ._sizes import as_operand, read_matrix
 from ._term import Term
 
 _NONE = np.empty(0)

@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dpbtrf, dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from .._core.memory import check_room
 from ..protocols import Vector
-from ._sizes import check_room
 
 # A computed inverse loses digits of symmetry, and the symmetric part is the same function.
 # Nor do float32 and most files keep more of an entry than this share.

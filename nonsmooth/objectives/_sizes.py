@@ -1,9 +1,7 @@
-"""Checks of shapes, and of what fits in memory, made before anything is allocated."""
+"""Reads shapes and matrices, and refuses those too large before anything is allocated."""
 
 from __future__ import annotations
 
-import os
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,28 +9,8 @@ import scipy.sparse as sp
 
 from .._composite.design import as_matrix
 from .._core.checks import as_floats, check_count
+from .._core.memory import check_room
 from .._kernels.matrix import Matrix
-
-# Assumed where the system does not tell its memory.
-_MEMORY = 2**40
-
-
-@cache
-def _memory() -> int:
-    try:
-        found = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _MEMORY
-    return found if found > 0 else _MEMORY
-
-
-def check_room(name: str, numbers: int) -> None:
-    """Refuse the argument ``name`` if so many float64 ``numbers`` exceed the machine's memory."""
-    if 8 * numbers > _memory():
-        raise ValueError(
-            f"{name} is too large to hold: it needs {8 * numbers // 2**30:,} GiB, "
-            f"and this machine has {_memory() / 2**30:.3g} GiB"
-        )
 
 
 def read_shape(shape: Any) -> tuple[int, ...]:

@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from .._core.checks import check_count, check_number
+from .._core.memory import check_room
 from ..protocols import SubdifferentialOracle, Vector
-from ._sizes import check_room, read_shape
+from ._sizes import read_shape
 from ._term import Term
 from ._ties import TiedOracle, tie_width
 

@@ -18,12 +18,12 @@ from .._composite.contract import DualForm
 from .._composite.oracle import Layout
 from .._composite.stacking import kind_of, stacked
 from .._core.checks import check_count, check_vector
+from .._core.memory import check_room
 from .._core.threads import call_user
 from ..protocols import Atom, Objective, Split, Splittable, SubdifferentialOracle, Vector
 from ._guard import GuardedOracle
 from ._guarded_atom import GuardedAtom, is_atom
 from ._level import Level
-from ._sizes import check_room
 from ._storing import Stored
 from ._sum_oracle import SumOracle
 

@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.checks import check_count, check_flag, check_number
+from .._core.memory import check_room
 from ..protocols import SubdifferentialOracle, Vector
 from ._affine import AbsAffine
 from ._compose import Composed
 from ._groups import Indices
 from ._norms import GroupL2
 from ._quadratic import Linear
-from ._sizes import check_room, read_shape
+from ._sizes import read_shape
 from ._term import Term
 
 # Beyond this order, float64 cannot hold the binomial coefficients of a difference exactly.

@@ -152,7 +152,7 @@ class Cuts:
         reach = self.distances + distance
         slack = CUT_SLACK * (abs(self.value) + abs(value) + self.norms * reach) + self.noise
         if (errors < -slack - self._run.tolerance.noise(self.value)).any():
-            self._run.refute(f"by {-errors.min():.2e}")
+            self._run.refute(f"a cut lies above the function by {-errors.min():.2e}")
 
     def _free_row(self) -> int:
         if self._size:

@@ -139,18 +139,19 @@ def bounds(
 ) -> Iterator[tuple[float, Duals]]:
     """Yield bounds, with their duals, as the duals of x are corrected.
 
-    Slopes are uncertain in favour of the ``best`` point, which is within the bounds on x. If
-    ``thorough``, the system is factored again without the duals that have reached their limits.
+    The optimum is taken to be no further out than x or the ``best`` point, which is within bounds.
+    If ``thorough``, the system is factored again without the duals that have reached their limits.
     Corrections end when they can gain only a ``negligible`` amount. ``natural`` and ``reach`` are
     the sizes that the slopes and x should have.
     """
     if thorough:
         pairs = zip(form.parts, duals.cuts, strict=True)
         duals = duals._replace(cuts=[part.atom.levelled(cut, negligible) for part, cut in pairs])
-    images, sizes = form.images(best), np.abs(best)
+    images, sizes = form.images(best), np.maximum(np.abs(best), np.abs(x))
     widths, constant = widths_of(form, [cut.widths() for cut in duals.cuts], duals.weights())
     slack = _slack_share(form) * widths
     # Huge duals that cancel can hide any slope, and at a small x that would cost nothing.
+    reach = np.minimum(reach, np.divide(slack, form.l2, out=reach.copy(), where=form.l2 > 0))
     sizes = np.where(widths > _DROWNED * natural, np.maximum(sizes, reach), sizes)
     left, fall, refactors = math.inf, math.inf, 0
     with ExitStack() as held:

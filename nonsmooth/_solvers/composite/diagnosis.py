@@ -103,6 +103,7 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
     problem.recentre()
     problem.relax()
     if run.feasible:
+        problem.widen()
         return None
     run.multipliers = run.constraints.by_constraint(*inner.multipliers())
     message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."

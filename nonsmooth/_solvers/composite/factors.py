@@ -14,6 +14,8 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..._composite.contract import BLAS_SPEEDUP
 from ..._composite.rows import Indices, Rows
+from ..._core.memory import check_room
+from ..._core.meter import in_time, keep_time
 from ..._core.threads import parallel_map
 from ..._kernels.gram import add_gram
 from ..._kernels.supernodal import Supernodal, add_outer
@@ -58,6 +60,7 @@ class DenseFactor:
         self, blocks: Sequence[Rows], weights: Sequence[Vector], ridge: Vector, rest: Vector | None
     ) -> Operator:
         d = ridge.size
+        check_room("Newton's matrix", 2 * d * d)
         if not self._kept.size and any(self._constant):
             self._kept = self._add(blocks, weights, np.zeros(d * d), constant=True)
         start = self._kept.copy() if self._kept.size else np.zeros(d * d)
@@ -157,6 +160,7 @@ class SparseFactor:
             for matrix in self._matrices:
                 self._places += [tree.positions(*np.array([matrix.row, matrix.col], np.intp))]
             self._places += [tree.positions(np.arange(self._d), np.arange(self._d))]
+            check_room("The factor of Newton's matrix", int(tree.size))
             self._values = np.empty(int(tree.size))
         values, (*places, diagonal) = self._values, self._places
         values.fill(0.0)
@@ -167,7 +171,7 @@ class SparseFactor:
         ):
             values[place] += factor * matrix.data
         values[diagonal] = np.abs(values[diagonal]) * (1 + _JITTER) + ridge
-        tree.factor(values)
+        tree.factor(values, keep_time)
         return tree.solve
 
 
@@ -186,7 +190,8 @@ def _minimum_degree(pattern: Any) -> Indices:
     pattern = pattern[rest][:, rest] if dense.any() else pattern
     matrix = pattern.T.astype(float) + 1e10 * sp.identity(rest.size, format="csc")
     settings = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}, "panel_size": 1}
-    places = spilu(matrix, 0.5, 1, "basic", "MMD_AT_PLUS_A", relax=1, **settings).perm_c
+    factor = partial(spilu, matrix, 0.5, 1, "basic", "MMD_AT_PLUS_A", relax=1, **settings)
+    places = in_time(lambda: factor().perm_c.copy())
     return np.concatenate([rest[np.argsort(places)], np.flatnonzero(dense)])
 
 

@@ -78,9 +78,7 @@ class CompositeProblem:
         self._origin: Vector | None = None
         self._kinks = form.parts  # Those of `form`, in the stated coordinates.
         self._held: tuple[Vector, Vector] | None = None  # The best point, and that in `form`.
-        self._reserve: tuple[Vector, float] | None = (
-            None  # The last point within ctol, and its value.
-        )
+        self._reserve: tuple[Vector, float] | None = None  # A late point within ctol, its value.
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
         self._proven = False
@@ -125,7 +123,8 @@ class CompositeProblem:
         run, (_, x, value) = self.run, self._nearest
         if run.fun < math.inf:
             run.best()  # Rounding may have flattered its value.
-        if run.feasible and not value < run.fun + abs(run.fun):
+        most = run.fun + abs(run.fun)
+        if run.feasible and not run.lower_bound - abs(run.lower_bound) / 2 <= value < most:
             x, value = self._best, run.fun
         if math.isfinite(value) and self.form.is_inside(x):
             self._move(self._placed(x))
@@ -226,9 +225,12 @@ class CompositeProblem:
         violation = run.record(outer, value, enough, (bought := self._bought(x)) + noise)
         if run.x is outer:
             self._held, run.bought = (outer, x), bought
-        elif run.ctol < violation <= run.options.ctol:
+        elif run.ctol < violation <= run.options.ctol and not self._far_worse(value):
             self._reserve = outer, value
         return value, violation
+
+    def _far_worse(self, value: float) -> bool:
+        return self._reserve is not None and value > self._reserve[1] + abs(self._reserve[1])
 
     def _bought(self, x: Vector) -> float:
         """Return the violations times their multipliers, twice: a curved limit sells that much."""
@@ -261,6 +263,13 @@ class CompositeProblem:
         """Let x replace the best point and the one in reserve, whatever its value."""
         self._reserve = None
         self.run.adopt(self.run.evaluate(self._outer(self._stated.clip(self._placed(x)))))
+
+    def widen(self) -> None:
+        """Let constraints that contradict each other, but within ctol, admit the best point."""
+        self._stated = self._stated.widened(self._placed(self._best))
+        self._move(self._placed(np.zeros(self.form.dim)))
+        self.duals, self._proven, self.run.bought, self.seen = None, False, 0.0, 0.0
+        self._settle_in(abs(self.run.fun) % math.inf)
 
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
@@ -346,12 +355,8 @@ class CompositeProblem:
                 return
         # Scales that were enlarged overstate how far the optimum may be.
         share = max(abs(self.value), self.natural.value) / self.scales.value
-        effort = (
-            thorough,
-            self.tolerance / 20,
-            self.scales.slope,
-            min(share, 1.0) * self.scales.size,
-        )
+        reach = np.minimum(min(share, 1.0) * self.scales.size, self.scales.reach)
+        effort = thorough, self.tolerance / 20, self.scales.slope, reach
         for bound, proving in bounds(self.form, best, x, duals, system, *effort):
             self._prove(bound, proving)
             if run.certified:

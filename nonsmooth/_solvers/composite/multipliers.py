@@ -30,7 +30,7 @@ from .system import NewtonSystem
 _SOLVED, _MOST_STEPS = 0.03, 50
 _INVISIBLE, _MOST_INVISIBLE = 1e-16, 3
 # Newton steps are quick only near the last solution, so sigma grows gently, unless few sufficed.
-_GROWTH, _FAST_GROWTH, _LARGEST = 3.0, 10.0, 1e9
+_GROWTH, _FAST_GROWTH, _LARGEST = 3.0, 10.0, 1e12
 # Subproblems without progress after which the run has stalled, and those after the proof that may
 # be spent on exact zeros.
 _PATIENCE, _POLISHING = 8, 5
@@ -116,9 +116,13 @@ class _Subproblem:
             )
         near = run.feasible or problem.violation <= run.options.ctol
         # Once the bound is there, only the violation is left to narrow.
-        bounded = abs(below - run.lower_bound) <= problem.tolerance / 4 and problem.violation > 0
+        bought = below - problem.value > problem.tolerance / 8
+        bounded = abs(below - run.lower_bound) <= problem.tolerance / 4
+        bounded &= bought or problem.violation > 0
         self.complementary = near and error <= problem.tolerance / 2 and not bounded
-        if self.complementary and decrement <= problem.tolerance and not run.certified:
+        # Only a bound above its value shows what a slight violation has bought.
+        telling = bought and problem.violation <= run.options.ctol and not bounded
+        if (self.complementary or telling) and decrement <= problem.tolerance and not run.certified:
             problem.prove(x, duals, self._augmented.system, thorough=self.thorough)
             self._proofs += 1
         if run.certified:

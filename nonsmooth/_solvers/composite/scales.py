@@ -59,10 +59,10 @@ class Scales:
 
         given, curvature = columns[-1], self._curvature(-1)
         if curvature.any() and (self._walls or form.levels or not given.all()):
-            roots = np.sqrt(curvature)
-            first = self._spread(given + roots * math.sqrt(value / d) if given.any() else roots)
+            roots, share = np.sqrt(curvature), math.sqrt(max(value, floor) / d)
+            first = self._spread(given + roots * share if given.any() else roots)
             given = given + curvature * _violation(self._distances(first), d) / (d * first)
-            given = np.where(given > 0, given, roots * math.sqrt(value / d))
+            given = np.where(given > 0, given, roots * share)
         self.slope = self._spread(given)
         distances, curved = self._distances(self.slope), curvature > 0
         gain = dot(given[curved], given[curved] / curvature[curved])

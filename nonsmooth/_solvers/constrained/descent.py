@@ -37,7 +37,8 @@ _FIRST, _FIRST_FIT = 1.0, 10.0
 _REGAINED = 3.0
 # The first curvature that is met rescales the whole metric, by a factor between these.
 _RESCALING = 1e-6, 10.0
-_OFFSET = 100.0
+# x is mostly an offset if it is this many times the steps that matter.
+OFFSET = 100.0
 # The cuts in a step's model beside those with a weight, and how little far ones count: `Locality`.
 _RECENT, _SHARE = 60, 1e-2
 
@@ -141,23 +142,31 @@ class Descent:
             self.merit(self.centre) - self.merit(trial) - ROUNDING * float(self._widths @ further)
         )
 
-    def bought(self, step: Step) -> float:
-        """Return the violations times their multipliers. A curved limit sells twice that.
+    def bought(self, step: Step) -> tuple[float, Step]:
+        """Return the residuals times their multipliers, and a step that removes them.
 
-        Where x is mostly an offset, a row may be violated within its rounding and yet sell much.
+        A curved limit sells twice that. Where x is mostly an offset, a row may be violated within
+        its rounding and yet sell much.
         """
         centre, polyhedron = self.centre, self.problem.polyhedron
         polyhedron.exacting = self.is_offset
         if polyhedron.exacting:
             step = self.model.solve(centre, self.metric, self.merit.caps, self.locality)
+        curved = float(np.abs(step.multipliers) @ centre.excess)
         linear, polyhedron.exacting = polyhedron.purchase(centre.x), False
-        return linear + 2 * float(np.abs(step.multipliers) @ centre.excess)
+        return (1 + step.multipliers.any()) * linear + 2 * curved, step
 
     @property
     def is_offset(self) -> bool:
         """Whether x is far larger than the steps that would change the value by its size."""
-        offset = _OFFSET * self.problem.constraints.reach < np.abs(self.centre.point.x)
+        offset = OFFSET * self.problem.constraints.reach < np.abs(self.centre.point.x)
         return bool(offset.any()) and abs(self.centre.value) > self.zero()
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether the multipliers are so large that their rounding is as large as the objective."""
+        own = self.run.tolerance.terms + abs(self.centre.value)
+        return self.model.weight * self.noise > own > 0
 
     def move(self, sample: Sample) -> None:
         self.centre, self.radius = sample, natural_sizes(self.problem, sample)

@@ -64,7 +64,15 @@ class Merit:
     def __call__(self, sample: Sample) -> float:
         if sample.astray or not sample.finite:
             return np.inf
+        problem, ctol = self._problem, self._problem.run.options.ctol
+        if not (self._model.weight or problem.polyhedron.holds(sample.point.x, ctol)):
+            return np.inf  # A restoration would trade one violation for another.
         return self._model.weight * sample.value + float(self.weights @ sample.excess)
+
+    def forget(self) -> None:
+        """Let the weights fall to the multipliers at once. Large ones spoil steps along curves."""
+        if self._model.weight:
+            self.weights, self._steps, self.force = 0 * self.weights, 0, 0.0
 
     def strays(self, trial: Sample) -> bool:
         """Tell whether the trial is so far outside that the value may outrun the penalty."""

@@ -176,7 +176,7 @@ class Model:
             slope += problem.exact.linear + exact.u @ exact.rows
             widths += np.abs(problem.exact.linear) + np.abs(exact.u) @ problem.exact.sizes
             base += problem.exact.value(x) - exact.dual_value()
-        self.multipliers = multipliers[:-1]
+        self.multipliers = np.nan_to_num(multipliers[:-1], posinf=0.0, neginf=0.0)
         y = problem.snapped(x, d, zeros=bool(self.weight))
         return Step(
             d, z, y, self.multipliers, pulls, varying, widths, slope, base, excess, precision

@@ -95,8 +95,8 @@ class Polyhedron:
         return block
 
     def purchase(self, x: Vector) -> float:
-        """Return what the rows' violations buy, at the last multipliers."""
-        return max(self.block(x, np.abs(x)).dual_value(), 0.0)
+        """Return what the rows' residuals are worth, at the last multipliers."""
+        return abs(self.block(x, np.abs(x)).dual_value())
 
     def restart(self) -> None:
         """Forget the multipliers."""

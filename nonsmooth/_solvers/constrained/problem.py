@@ -90,7 +90,7 @@ class Problem:
         self.limit_reach(math.inf)
         # A trial point is the best one only if it meets the constraints to rounding.
         run.ctol = 0.0
-        self._centre: Sample | None = None
+        self._centre: Point | None = None
         self.edge: tuple[int, str] | None = None
         # From an infeasible start the value may only rise.
         self.lowest, self.highest = math.inf, -math.inf
@@ -99,7 +99,7 @@ class Problem:
 
     def evaluate(self, x: Vector) -> Sample:
         sample = Sample(self, self.run.evaluate(self.polyhedron.clip(x[: self.run.dim])))
-        if not sample.finite:
+        if not sample.finite and np.isfinite(x).all():
             self.edge = self.run.counts.nit, sample.culprit()
         return sample
 
@@ -115,14 +115,14 @@ class Problem:
         if run.fun < math.inf:
             run.adopt(run.best())  # Its violation is measured again.
         if self._centre:
-            run.consider(self._centre.point)
+            run.consider(self._centre)
 
     def magnitudes(self, x: Vector) -> Vector:
         """Return the sizes whose rounding shows in a value. An offset adds only its last digit."""
         return np.maximum(np.abs(x - self.origin), np.abs(x) / 16)
 
     def visit(self, centre: Sample) -> None:
-        self._centre = centre
+        self._centre = centre.point
         self.lowest, self.highest = min(self.lowest, centre.value), max(self.highest, centre.value)
 
     def excess(self, values: Vector) -> Vector:

@@ -19,7 +19,7 @@ from ..._core.run import Solver
 from ..._core.stationarity import NO_PROOF
 from ..._core.tolerance import HUGE
 from .cuts import Bundle
-from .descent import Descent
+from .descent import OFFSET, Descent
 from .merit import natural_sizes
 from .metric import Metric
 from .model import Step
@@ -36,8 +36,10 @@ _HOPELESS, _RESTORATIONS = 1e8, 8
 _SPENT = 1e-6
 # A run that can get no further may call so many times more 0.
 _STUCK_ZERO = 30.0
-# x is mostly an offset if it is this many times the way that the last steps have taken.
-_OFFSET = 100.0
+# Slopes are lost where the rounding of the Lagrangian is so many times the tolerance.
+_DROWNED = 300.0
+# A restoration that can get no further shows infeasibility if it leaves this share to gain.
+_STUCK_SHARE = 0.1
 # A descent has stalled when so many verdicts in a row neither pass nor find a better point.
 _VERDICTS = 4
 _RESTORE = Outcome(Status.LIMIT, "It is time to restore feasibility.")
@@ -70,7 +72,7 @@ def sqp(
         if not descent.feasible:
             return outcome
         centre = descent.centre
-    return stalled("steps keep leaving the constraints", None, "Check that they have slopes")
+    return stalled("steps keep leaving the constraints", None)
 
 
 def _descend(descent: Descent, prove: Callable[[Descent], Sample | None]) -> Solver:
@@ -174,30 +176,27 @@ class _Ending:
             return _RESTORE
         if self._diverged:
             return unbounded(proven=False) if descent.feasible else stalled("x diverges", None)
-        if descent.merit.room > HUGE:
-            return Outcome(
-                Status.STALLED, "Stalled: the constraints all but contradict each other."
-            )
+        if descent.merit.room > HUGE or descent.is_drowned:
+            return stalled("the constraints all but contradict each other", None, "Widen them")
         self.forget()
         zero = descent.zero() * (_STUCK_ZERO if stuck and run.options.atol is None else 1.0)
         promised = descent.merit.decrease(centre, step)
-        bought = descent.model.weight * descent.bought(step)
+        bought, exact = descent.bought(step) if descent.model.weight else (0.0, step)
         if descent.model.weight and abs(centre.value) <= zero > 0 and promised <= 10 * zero:
             verdict, allowed = Verdict(0.0, zero), max(allowed, zero)
             message = f"The value {centre.value:.2e} is 0 within {zero:.1e}. {NO_PROOF}"
         else:
             verdict = yield from judge(descent)
+            hidden = descent.model.weight * descent.noise / _DROWNED
+            verdict = verdict._replace(gain=max(verdict.gain, hidden))
             message = verdict.message()
         verdict = verdict._replace(gain=max(verdict.gain, bought))
-        passed, better = verdict.passed, verdict.better
-        if passed:
-            better = self.probes.better(step) or self._best_elsewhere(allowed)
-        else:
-            better = better or self.probes.onwards()
-        if not better:
+        passed = verdict.passed
+        better = self.probes.better(step) if passed else verdict.better or self.probes.onwards()
+        if not (better := better or self._best_elsewhere(allowed)):
             run.ctol = run.options.ctol
             run.adopt(centre.point)
-            better = self._prove(descent)
+            better = self._prove(descent) if bought <= allowed else None
         if better:
             self.probes.passed(centre.x)
             self.move(better)
@@ -213,20 +212,26 @@ class _Ending:
         self._verdicts, self._share = self._verdicts + 1, self._share / 30
         if self._recentre() or self._verdicts < _VERDICTS:
             run.ctol = 0.0
+            descent.merit.forget()
+            if bought > allowed and (mended := descent.problem.evaluate(exact.y)).differentiable:
+                descent.move(mended if mended.violation <= run.options.ctol else centre)
             return None
+        if not descent.model.weight and verdict.gain <= _STUCK_SHARE * descent.scale:
+            return _infeasible(descent)
         run.outside, edge = None, descent.problem.edge
         if edge and edge[0] >= self._progressed:
             advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
-            return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}")
-        return stalled(f"steps no longer gain, and {verdict.numbers()}", None)
+            return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}", advised=True)
+        return stalled("steps no longer gain", verdict)
 
     def _recentre(self) -> bool:
         """If x is mostly an offset, measure its sizes from a point on the way, and try again."""
         descent, problem, x = self._descent, self._descent.problem, self._descent.centre.x
-        mark, size = self._marks[0][1], np.abs(x - problem.origin).max()
-        if not 0 < _OFFSET * np.abs(x - mark).max() < size:
+        (merit, mark), size = self._marks[0], np.abs(x - problem.origin).max()
+        if not 0 < OFFSET * np.abs(x - mark).max() < size:
             return False
         problem.start = problem.origin = mark
+        problem.highest = min(problem.highest, max(merit, descent.centre.value))
         descent.move(descent.centre)
         descent.steepest, self._verdicts, self._share = 0 * descent.steepest, 0, 1.0
         return True

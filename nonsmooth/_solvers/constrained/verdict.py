@@ -126,6 +126,7 @@ class _Proximal:
         descent, allowed = self._descent, self._descent.allowed
         centre, merit, shortened = descent.centre, descent.merit, False
         for _ in range(100):
+            self._t = min(max(self._t, 1e-300), 1e300)
             self.metric = Metric(self._radius * math.sqrt(self._t))
             step = descent.model.solve(centre, self.metric, merit.caps, self.locality)
             error, decrease = merit.error(centre, step), merit.decrease(centre, step)
@@ -169,9 +170,10 @@ class _Proximal:
             return
         # Without kinks the trial measures the curvature, which tells more than sizes can.
         moves = np.abs(step.d / self._radius)
-        curvature = (decrease - gain) / float(moves @ moves)
+        turn = descent.slope_change(step, trial)
+        curvature = min(decrease - gain, float(turn @ step.d)) / float(moves @ moves)
         self._natural = max(self._natural, min(curvature, descent.span))
-        turns = np.abs(descent.slope_change(step, trial))
+        turns = np.abs(turn)
         bent = (moves > 0.01 * moves.max()) & (turns > 0)
         reach = np.sqrt(self._natural * np.abs(step.d[bent]) / turns[bent])
         self._radius[bent] = np.minimum(self._radius[bent], reach)

@@ -129,4 +129,4 @@ class LocalModel:
         slack += self._run.tolerance.noise(old.value)
         # The function cannot resolve less than the rounding of x changes it.
         if excess > slack and excess > 100 * ROUNDING * dot(np.abs(g), np.abs(new.x)):
-            self._run.refute(f"by {excess:.2e}")
+            self._run.refute(f"a cut lies above the function by {excess:.2e}")
