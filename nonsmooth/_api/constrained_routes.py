@@ -52,7 +52,7 @@ def solve(run: Run, method: str) -> Solver:
             return centre
         outcome = yield from sqp(problem, centre, metric, proofs.attempt)
         if outcome.status == Status.STALLED and run.maxcv and not proofs.infeasibility:
-            proofs.nearest_feasible(run.start)  # Far out, rounding may have hidden a contradiction.
+            proofs.nearest_feasible(run.x)  # From afar, a contradiction may have seemed slight.
     except ChangedLength as error:
         return Outcome(Status.NONFINITE, f"Stopped, as {error}. x is the best point so far.")
     finally:

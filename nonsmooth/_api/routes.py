@@ -26,7 +26,7 @@ from .._solvers.quasi_newton.sampling import recent_cuts
 from .._solvers.quasi_newton.stopping import SwitchRule
 from .._solvers.quasi_newton.subbfgs import subbfgs
 from ..objectives import as_term
-from . import composite_routes, linear_routes
+from . import composite_routes, constrained_routes, linear_routes
 from .any_basis import in_any_basis
 
 # Linear models have a far faster finish, so the quasi-Newton phase gets little patience.
@@ -59,6 +59,8 @@ def _general(run: Run) -> Solver:
     if run.options.finish:
         yield from within_bounds(run)  # The driver stops here if that closes the gap.
     if not (composite_routes.applies(run) and (run.options.finish or run.constraints)):
+        if run.constraints:  # The terms have turned out not to be convex.
+            return (yield from constrained_routes.solve(run, "auto"))
         return (yield from in_any_basis(_by_oracle, run))
     return (yield from _second_opinion(run, (yield from composite_routes.solve(run))))
 
@@ -91,7 +93,7 @@ def _quasi_newton(name: str, run: Run, *, early_switch: bool = False) -> Solver:
 def quasi_newton(name: str, run: Run) -> Solver:
     finish = run.options.finish and name != "subgd"
     if not (finish and linear_routes.applies(run)):
-        if (finish or run.constraints) and composite_routes.applies(run):
+        if run.constraints or (finish and composite_routes.applies(run)):
             return (yield from _handing_over(name, run))
         return (yield from in_any_basis(partial(_quasi_newton, name), run, after_stall=finish))
     run.begin(name)

@@ -103,7 +103,7 @@ def review_stall(run: Run, outcome: Outcome) -> Outcome:
         return outcome._replace(message=f"{outcome.message} {cause}", advised=True)
     noise = noise_at_best(run)
     level = max(CLEAR * noise, tolerance.sweep) < tolerance.tol * tolerance.span(value)
-    if abs(value) <= CLEAR * noise and level and run.gap == math.inf:
+    if abs(value) <= CLEAR * noise and level and run.gap == math.inf and not run.constraints:
         message = f"The value {value:.2e} is 0 as far as its precision of {noise:.1e} can tell."
         return Outcome(Status.CONVERGED, f"{message} {NO_PROOF}")
     if 100 * noise > tolerance.allowed(value):

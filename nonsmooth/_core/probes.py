@@ -22,7 +22,7 @@ CLEAR = 20
 _DIRECTIONS, _COORDINATES = 2, 20
 # The measure of noise comes out far too small at one point in thirty.
 _LOOKS = 3
-# Coordinates that agree to this share, and whose slopes always have, show a symmetry.
+# Coordinates or slopes that agree to this share are the same, as far as their errors let one tell.
 _SAME = 1e-6
 
 
@@ -95,7 +95,7 @@ def _is_cut_off(run: Run, centre: Point, point: Point) -> bool:
         return False
     step = point.x - centre.x
     rise = dot(centre.argsup(step), step)
-    excess = centre.value + rise - centre.error - point.value
+    excess = centre.value + rise - _SAME * abs(rise) - centre.error - point.value
     return excess > run.tolerance.allowed(centre.value) + run.tolerance.noise(centre.value)
 
 

@@ -1,5 +1,7 @@
 """No verdict depends on where the origin is, on the start, or on what ctol can buy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import pdist
 
 from nonsmooth import Status, minimize
+from nonsmooth._core import probes
 from nonsmooth.objectives import (
     L1,
     L2,
@@ -225,3 +228,13 @@ def test_a_message_advises_only_what_can_help():
     tight = minimize(terms, method="ipm", tol=1e-16)
     assert not tight.success and "would accept" in tight.message
     assert "check_objective" not in tight.message
+
+
+@pytest.mark.parametrize("method", ["auto", "sublbfgs"])
+def test_constraints_still_hold_after_an_atom_is_caught_out(method, monkeypatch):
+    monkeypatch.setattr(probes, "_is_cut_off", lambda *args: True)
+    atom = SimpleNamespace(value=lambda z: z @ z / 2, derivatives=lambda z: (z, np.ones(z.size)))
+    rows = LinearConstraint([1, 1], ub=0)
+    result = minimize(compose(atom, EYE, -1), method=method, constraints=rows)
+    assert result.success and not result.certified and result.phases[-1].method == "sqp"
+    assert result.fun == pytest.approx(1) and result.maxcv < 1e-12

@@ -15,6 +15,7 @@ from nonsmooth._api.statement import composite_form
 from nonsmooth._core.options import Options
 from nonsmooth._core.run import Run
 from nonsmooth._solvers.composite.augmented import Augmented
+from nonsmooth._solvers.composite.frame import Frame
 from nonsmooth._solvers.composite.general import CompositeProblem
 from nonsmooth._solvers.composite.system import NewtonSystem
 from nonsmooth._solvers.constrained.cuts import Bundle
@@ -40,7 +41,7 @@ def bounds_from_duals(way, seed, distance, sigma):
     planted, run = started(way, 2 * seed)
     rng, found = np.random.default_rng(seed), []
     form = composite_form(run.objective, run.dim, run.bounds, run.constraints)
-    problem, system = CompositeProblem(run, form), NewtonSystem(run, form, 150)
+    problem, system = CompositeProblem(run, Frame(form)), NewtonSystem(run, form, 150)
     problem._prove = lambda bound, duals: found.append(bound)
     augmented = Augmented(problem, system, None)
     augmented._set_sigma(sigma)

@@ -25,6 +25,7 @@ from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import slopes_of, widths_of
+from .frame import Frame
 from .general import CompositeProblem
 from .scales import Scales
 
@@ -45,11 +46,17 @@ class Diagnosis:
     def __init__(self, problem: CompositeProblem, settle: Settle) -> None:
         self._problem, self._settle = problem, settle
         self._open = {_infeasible, _unbounded}
+        self._contradiction: Outcome | None = None
 
     def __call__(self) -> Finding:
-        run = self._problem.run
-        if not self._problem.has_point and (found := (yield from self._ask(_infeasible))):
-            return found
+        problem, run = self._problem, self._problem.run
+        if not problem.has_point and (found := (yield from self._ask(_infeasible))):
+            self._contradiction = found
+            if run.feasible:
+                problem.widen()
+        if self._contradiction and not problem.is_within(1.0):
+            run.lower_bound = -math.inf
+            return self._contradiction
         if run.feasible and run.fun < math.inf and run.lower_bound == -math.inf:
             return (yield from self._ask(_unbounded))
         return None
@@ -102,9 +109,6 @@ def _infeasible(problem: CompositeProblem, settle: Settle) -> Finding:
     problem.adopt(inner.run.x)
     problem.recentre()
     problem.relax()
-    if run.feasible:
-        problem.widen()
-        return None
     run.multipliers = run.constraints.by_constraint(*inner.multipliers())
     message = f"Infeasible, by proof: {_conflict(inner, prices, run.constraints)}."
     return Outcome(Status.INFEASIBLE, f"{message} x is the least violating point that was seen.")
@@ -114,7 +118,7 @@ def _nearest_to_feasible(
     problem: CompositeProblem, form: Composite, settle: Settle
 ) -> Generator[None, None, CompositeProblem]:
     """Minimize the violation, until the outer run has a feasible point."""
-    inner = CompositeProblem(_inner(problem, form, 1e-4, _FALLING), form)
+    inner = CompositeProblem(_inner(problem, form, 1e-4, _FALLING), Frame(form))
     for _ in settle(inner):
         problem.record(inner.run.x)
         if problem.has_point or inner.run.certified:
@@ -158,7 +162,7 @@ def _unbounded(problem: CompositeProblem, settle: Settle) -> Finding:
         return None
     limit = -_FALLING * dot(Scales(directions).slope, size)
     run = _inner(problem, directions, 0.1, -limit / 100)
-    inner = CompositeProblem(run, directions)
+    inner = CompositeProblem(run, Frame(directions))
     run.constraints = _Walls(directions, size)
     for _ in settle(inner):
         if run.lower_bound > limit or run.certified:

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._composite.atoms.kinks import Kinks
-from ..._composite.centring import Shear
 from ..._composite.constraints import magnitudes
 from ..._composite.form import Composite
 from ..._core.endings import unbounded
@@ -19,14 +17,14 @@ from ..._core.tolerance import HUGE, NEAR_ZERO, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .certificate import Duals, absorbed, bounds, drowned, widths_of
+from .frame import Frame
+from .outliers import Outliers
 from .scales import Scales
 from .snapping import Mask, on_grid, snapped
 from .system import NewtonSystem
 
 # So many times its natural size, x has terms that can hide a violation.
 _FAR_OUT = 1e4
-# A row is an outlier if its target is this many times further out than a typical one.
-_OUTLYING = 1e3
 # Steps only approach an optimum at 0, so 0 itself is tried when x is this share of its size.
 _VANISHED = 1e-6
 # So small a share of ctol is accepted without another attempt.
@@ -65,33 +63,21 @@ class CompositeProblem:
         Where an interior point came within the tolerance, and yet found no proof.
     """
 
-    def __init__(
-        self,
-        run: Run,
-        form: Composite,
-        shear: Shear | None = None,
-        origin: Vector | None = None,
-    ) -> None:
-        """``shear`` leads from the coordinates of the run to those of the form."""
-        self.run, self._shear = run, shear
-        self.form = self._stated = form
-        self._origin: Vector | None = None
-        self._kinks = form.parts  # Those of `form`, in the stated coordinates.
+    def __init__(self, run: Run, frame: Frame) -> None:
+        self.run, self._frame, self.form = run, frame, frame.form
         self._held: tuple[Vector, Vector] | None = None  # The best point, and that in `form`.
         self._reserve: tuple[Vector, float] | None = None  # A late point within ctol, its value.
         self.value = self.violation = math.inf
         self.duals: Duals | None = None
-        self._proven = False
+        self._proven, self._slight = False, _ALL_BUT
         self._blurred = math.inf, 0.0  # A value that only `blur` keeps from a proof, and that.
         self.strayed, self._origin_untried = False, True
         self._far_loss = self.terms = self.seen = self.blur = 0.0
-        self._outliers = [(i, limit) for i in range(len(form.parts)) if (limit := self._limit(i))]
+        self._outliers = Outliers(self.form) if frame.origin is None else None
         run.finds_zeros, run.ctol = True, 0.0
         run.tolerance.zeros, run.tolerance.natural = (0.0, 0.0), math.inf
         run.tolerance.changeable = lambda: abs(run.fun) - self._far_loss
-        run.prove(form.least)
-        if origin is not None:
-            self._move(origin)
+        run.prove(frame.stated.least)
         self._settle_in(0.0)
 
     def rescale(self, floor: float, force: float = 1.0) -> None:
@@ -127,14 +113,12 @@ class CompositeProblem:
         if run.feasible and not run.lower_bound - abs(run.lower_bound) / 2 <= value < most:
             x, value = self._best, run.fun
         if math.isfinite(value) and self.form.is_inside(x):
-            self._move(self._placed(x))
+            self._move(self._frame.about(x))
         self.seen = max(self.seen, run.lower_bound)
         self._settle_in(max(abs(value) % math.inf - self._far_loss, ROUNDING * self.terms))
 
-    def _move(self, origin: Vector) -> None:
-        self.form, self._origin, self._held = self._stated.moved(origin), origin, None
-        self._kinks = [part.moved(-origin) for part in self.form.parts]
-        self._outliers = []
+    def _move(self, frame: Frame) -> None:
+        self._frame, self.form, self._held, self._outliers = frame, frame.form, None, None
 
     def outgrown(self, x: Vector, products: float) -> bool:
         """Tell whether the steps have `seen` values far beyond the scales."""
@@ -152,7 +136,7 @@ class CompositeProblem:
             run.adopt(run.best())  # Its violation is measured again.
             run.bought = self._bought(self._best)
         if self._reserve:
-            run.record(*self._reserve, bought=self._bought(self._inner(self._reserve[0])))
+            run.record(*self._reserve, bought=self._bought(self._frame.inner(self._reserve[0])))
 
     @property
     def lacks_only_digits(self) -> bool:
@@ -161,65 +145,46 @@ class CompositeProblem:
         if not self._reserve:
             return False
         x, value = self._reserve
-        gap = abs(value - run.lower_bound) + self._bought(self._inner(x))
-        return (
-            gap <= self.tolerance and run.constraints.violation(x)[0] <= _ALL_BUT * run.options.ctol
-        )
+        gap = abs(value - run.lower_bound) + self._bought(self._frame.inner(x))
+        return gap <= self.tolerance and self.is_within(self._slight)
 
-    def _limit(self, index: int) -> float:
-        """Return the residual beyond which a part's rows are outliers, or 0 if it has none."""
-        atom, _, offset, level, sources, exact = self.form.parts[index]
-        if not isinstance(atom, Kinks) or atom.quadratic or offset is None:
-            return 0.0
-        if level >= 0 or sources is not None or exact:
-            return 0.0
-        sizes = np.abs(offset[:: max(offset.size // 1000, 1)])
-        limit = _OUTLYING * float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
-        return limit if np.abs(offset).max() > limit else 0.0
-
-    def _placed(self, x: Vector) -> Vector:
-        return x if self._origin is None else self._origin + x
-
-    def _outer(self, x: Vector) -> Vector:
-        return self._shear.moved(x, -1.0) if self._shear else x
-
-    def _inner(self, x: Vector) -> Vector:
-        x = self._shear.moved(x, 1.0) if self._shear else x
-        return x if self._origin is None else x - self._origin
+    def is_within(self, share: float) -> bool:
+        """Tell whether the latest point that counts violates no more than this share of ctol."""
+        x = self._reserve[0] if self._reserve else self.run.x
+        return bool(self.run.constraints.violation(x)[0] <= share * self.run.options.ctol)
 
     @property
     def _best(self) -> Vector:
         held = self._held
-        return held[1] if held and held[0] is self.run.x else self._inner(self.run.x)
+        return held[1] if held and held[0] is self.run.x else self._frame.inner(self.run.x)
 
     def record(self, x: Vector, images: Sequence[Vector] | None = None) -> None:
         """Tell the run of the nearest point within the bounds."""
-        self.value, self.violation = self._offer(x, self._stated.clip(self._placed(x)), images)
-        if self._origin_untried and np.abs(self._placed(x) / self.scales.size).max() < _VANISHED:
-            origin, self._origin_untried = self._stated.clip(np.zeros(x.size)), False
-            self.run.record(self._outer(origin), self._stated.value(origin))
+        stated, placed = self._frame.stated, self._frame.placed(x)
+        self.value, self.violation = self._offer(x, stated.clip(placed), images)
+        if self._origin_untried and np.abs(placed / self.scales.size).max() < _VANISHED:
+            origin, self._origin_untried = stated.clip(np.zeros(x.size)), False
+            self.run.record(self._frame.outer(origin), stated.value(origin))
 
     def record_snapped(self, x: Vector, active: Sequence[Mask | None]) -> bool:
         """Put x on its ``active`` kinks. Tell whether that is as good as any point, for a proof."""
         run, before = self.run, self._held
         enough = run.lower_bound + 0.9 * run.gap_tolerance if run.certified else -math.inf
-        placed = self._stated.clip(snapped(self._kinks, self._placed(x), active))
-        self._offer(x, placed, None, enough)
-        if self._origin is not None and not run.certified:
-            self._offer(
-                x, self._stated.clip(on_grid(self.form.parts, x, active, self._origin)), None
-            )
+        frame, clip = self._frame, self._frame.stated.clip
+        self._offer(x, clip(snapped(frame.kinks, frame.placed(x), active)), None, enough)
+        if frame.origin is not None and not run.certified:
+            self._offer(x, clip(on_grid(self.form.parts, x, active, frame.origin)), None)
         return self._held is not before or not run.x.any()
 
     def _offer(
         self, x: Vector, placed: Vector, images: Sequence[Vector] | None, enough: float = -math.inf
     ) -> tuple[float, float]:
         """Return the value and the violation of x, which is ``placed`` in the stated form."""
-        run, outer = self.run, self._outer(placed)
-        rounded = placed if self._origin is None else placed - self._origin
+        run, outer = self.run, self._frame.outer(placed)
+        rounded = self._frame.centred(placed)
         value = self.form.value(rounded, images if rounded is x else None)
         # What a violation buys is judged before x is rounded to the stated form's digits.
-        x = rounded if self._origin is None else self.form.clip(x)
+        x = rounded if self._frame.origin is None else self.form.clip(x)
         # A point further out must gain more than the rounding that it adds.
         noise = ROUNDING * dot(self.scales.slope, np.abs(outer) - np.abs(run.x))
         violation = run.record(outer, value, enough, (bought := self._bought(x)) + noise)
@@ -261,13 +226,16 @@ class CompositeProblem:
 
     def adopt(self, x: Vector) -> None:
         """Let x replace the best point and the one in reserve, whatever its value."""
-        self._reserve = None
-        self.run.adopt(self.run.evaluate(self._outer(self._stated.clip(self._placed(x)))))
+        self._reserve, frame = None, self._frame
+        self.run.adopt(self.run.evaluate(frame.outer(frame.stated.clip(frame.placed(x)))))
 
     def widen(self) -> None:
-        """Let constraints that contradict each other, but within ctol, admit the best point."""
-        self._stated = self._stated.widened(self._placed(self._best))
-        self._move(self._placed(np.zeros(self.form.dim)))
+        """Let constraints that contradict each other, but within ctol, admit the best point.
+
+        How much they vary is known only near the solution, so until then no point is accepted.
+        """
+        self._slight, self.run.ctol = 1.0, 0.0
+        self._move(self._frame.widened(self._best))
         self.duals, self._proven, self.run.bought, self.seen = None, False, 0.0, 0.0
         self._settle_in(abs(self.run.fun) % math.inf)
 
@@ -305,16 +273,12 @@ class CompositeProblem:
         weights = duals.weights()
         limits = widths_of(form, [cut.slopes for cut in duals.cuts], weights)
         self.blur = ROUNDING * (
-            limits[1] + dot(limits[0], np.minimum(np.abs(self._placed(x)), self.natural.reach))
+            limits[1]
+            + dot(limits[0], np.minimum(np.abs(self._frame.placed(x)), self.natural.reach))
         )
-        self.run.tolerance.terms = constant + dot(widths, np.abs(self._placed(x)))
+        self.run.tolerance.terms = constant + dot(widths, np.abs(self._frame.placed(x)))
         self._measure_best()
-        self._far_loss = 0.0
-        for index, limit in self._outliers:
-            part, z = form.parts[index], images[index]
-            far = np.abs(part.origin()) > limit
-            inside = np.where(far, np.clip(z, -limit, limit), z)
-            self._far_loss += part.atom.value(z) - part.atom.value(inside)
+        self._far_loss = self._outliers.loss(images) if self._outliers else 0.0
         if not self._proven:
             self._take(duals)
 
@@ -325,7 +289,7 @@ class CompositeProblem:
         # Far out along a ray, terms grow without end. That makes no value 0.
         least, most = ROUNDING**2 * tolerance.natural, NEAR_ZERO**0.5 * self.natural.value
         if abs(run.fun) <= most and run.feasible:
-            x, form = self._placed(self._best), self._stated
+            x, form = self._frame.placed(self._best), self._frame.stated
             sizes = [part.atom.scale(part.image(x)).slopes for part in form.parts]
             widths, constant = _own_widths(form, sizes, x)
             zero = ROUNDING * (constant + dot(widths, np.abs(x)))

@@ -15,6 +15,7 @@ from ..._core.result import Outcome, Status
 from ..._core.run import Run, Solver, advance
 from .barriers import has_barrier
 from .diagnosis import Diagnosis
+from .frame import Frame
 from .general import CompositeProblem
 from .ipm import ipm
 from .linear.own_loss import on_working_sets
@@ -58,7 +59,7 @@ def solve_composite(run: Run, form: Composite, method: str | None) -> Solver:
         origin = next(filter(form.is_inside, (*starts, form.clip(np.ones(form.dim)))), None)
     if origin is None:
         return _OUTSIDE
-    problem = CompositeProblem(run, form, shear=shear, origin=origin if origin.any() else None)
+    problem = CompositeProblem(run, Frame(form, shear, origin if origin.any() else None))
     outcome = None
     try:
         solver = _watched(problem, method)

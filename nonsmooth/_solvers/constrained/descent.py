@@ -39,6 +39,8 @@ _REGAINED = 3.0
 _RESCALING = 1e-6, 10.0
 # x is mostly an offset if it is this many times the steps that matter.
 OFFSET = 100.0
+# What counts as 0 may grow by this factor while the value does not shrink.
+_DRIFT = 1e3
 # The cuts in a step's model beside those with a weight, and how little far ones count: `Locality`.
 _RECENT, _SHARE = 60, 1e-2
 
@@ -65,8 +67,9 @@ class Descent:
         The natural size of each coordinate.
     steepest
         The largest terms that each coordinate's slope has had.
-    terms, noise
-        The size of the merit's terms about the problem's origin, and their rounding.
+    terms, own_terms, noise
+        The size of the merit's terms about the problem's origin, of the objective's among them,
+        and their rounding.
     """
 
     def __init__(
@@ -77,7 +80,8 @@ class Descent:
         problem.visit(centre)
         self.merit = Merit(self.model, centre, self.radius)
         self.steepest = self._widths = np.zeros(problem.dim)
-        self.terms = self.noise = 0.0
+        self.terms = self.own_terms = self.noise = 0.0
+        self._level = math.inf, math.inf  # A size of the value, and the least zero at about that.
         force = objective_force(problem, centre, self.radius) if weight else 1.0
         first = _FIRST_FIT if problem.fits and weight else _FIRST
         metric.reset(self.radius * math.sqrt(first / (force or 1.0)))
@@ -105,15 +109,24 @@ class Descent:
 
     def zero(self) -> float:
         """Return the size up to which the value counts as 0."""
-        return self.model.weight * self.run.tolerance.zero(self.centre.value)
+        zero = self.run.tolerance.zero(self.centre.value)
+        return self.model.weight * min(zero, _DRIFT * self._level[1])
+
+    def _note_zero(self) -> None:
+        """Terms that grow while the value does not shrink make no value 0."""
+        (size, least), value = self._level, abs(self.centre.value)
+        zero = self.run.tolerance.zero(value) or math.inf
+        if self.feasible:
+            self._level = (value, zero) if value < size / 2 else (size, min(least, zero))
 
     @property
     def allowed(self) -> float:
         """The error that may be left in the merit."""
         if not self.model.weight:
             return 1e-6 * self.scale
-        value = self.centre.value
-        return max(self.run.tolerance.allowed(value), 4 * ROUNDING * abs(value))
+        value, zero = abs(self.centre.value), self.zero()
+        allowed = zero if value <= zero else self.run.tolerance.relative(self.centre.value)
+        return max(allowed, 4 * ROUNDING * value)
 
     @property
     def locality(self) -> Locality:
@@ -125,12 +138,16 @@ class Descent:
         # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
         sizes = np.abs(x) + 1e-9 * np.abs(x - self.problem.start)
         self._widths, terms = step.widths, float(step.widths @ sizes)
-        self.terms = float(step.widths @ (sizes - np.abs(x) + np.abs(x - self.problem.origin)))
+        about = sizes - np.abs(x) + np.abs(x - self.problem.origin)
+        self.terms = float(step.widths @ about)
         size = abs(self.model.weight * self.centre.value) + max(self.terms, terms / 16)
         self.noise = ROUNDING * size
+        self.own_terms = self.terms
         if self.model.weight:  # Multipliers may be of any size, and make no value 0.
             own = objective_widths(self.problem, self.centre)
             self.run.tolerance.terms = self.run.tolerance.sweep = min(float(own @ sizes), terms)
+            self.own_terms = min(float(own @ about), self.terms)
+            self._note_zero()
             reach = self.scale / np.maximum(own, own @ self.radius / self.radius / x.size + 1e-300)
             self.problem.limit_reach(reach[: self.run.dim] if self.scale else math.inf)
         return step

@@ -14,6 +14,7 @@ from ...protocols import Vector
 from .blocks import Block, dense_rows
 from .cuts import Bundle, Cuts
 from .metric import Metric
+from .polyhedron import EXACTING
 from .problem import Problem, Sample
 from .program import solve
 
@@ -191,7 +192,8 @@ class Model:
         slopes = centre.slopes[rows]
         if sp.issparse(slopes) and not rows.size:
             slopes = slopes.toarray()
-        return rows, Block(slopes, values[rows] - limits, low, high, u, centre.noise[rows])
+        slack = centre.noise[rows] * (EXACTING if self.problem.polyhedron.exacting else 1.0)
+        return rows, Block(slopes, values[rows] - limits, low, high, u, slack)
 
     def _group(
         self, centre: Sample, row: int, cuts: Cuts, caps: Vector, locality: Locality

@@ -18,7 +18,7 @@ from ...protocols import Vector
 from .blocks import Block, Outer, has_rows, lengths, parts_of, widened
 
 # The share of a row's rounding that is left when it is summed in twice the digits.
-_EXACTING = 1e-6
+EXACTING = 1e-6
 
 
 def can_lift(terms: Terms) -> bool:
@@ -91,7 +91,7 @@ class Polyhedron:
         outer, block = self._outer, self._outer.block(x, sizes)
         if self.exacting and outer.u.size:
             block.offset = Rows.of(outer.matrix).affine(x, outer.offset)
-            block.slack[outer.low != -outer.high] *= _EXACTING
+            block.slack[outer.low != -outer.high] *= EXACTING
         return block
 
     def purchase(self, x: Vector) -> float:

@@ -23,6 +23,8 @@ _PUSH = 1e-4
 _ONWARDS = 4.0
 # Above this size the directions of the steps are not remembered.
 _REMEMBERED = 300
+# Directions that are tried in search of one without curvature.
+_ROUNDS = 10
 # The most coordinates without any slope that are tried alone.
 _COORDINATES = 20
 
@@ -50,13 +52,37 @@ class Probes:
             for sign in (1, -1):
                 if found := self._along(sign * direction, last, 1 if sized else _STRIDES):
                     return found
-        # No step has met any curvature along this part of the slope, so it may fall for very long.
+        return self._flat(last)
+
+    def _flat(self, last: Step) -> Sample | None:
+        """Follow the part of the slope that has met no curvature: it may fall for very long.
+
+        Each failure shows the curvature of one more direction, as in conjugate gradients.
+        """
         radius = self._descent.radius
         slope = last.slope * radius
-        rest = _outside(slope, [turn * radius for turn in self._turns], 1e-5)
-        if self._turns and np.linalg.norm(rest) > 1e-9 * np.linalg.norm(slope):
-            return self._along(-rest, last, _STRIDES)
+        least, before = 1e-9 * float(np.linalg.norm(slope)), math.inf
+        for _ in range(_ROUNDS if self._turns else 0):
+            rest = _outside(slope, [turn * radius for turn in self._turns], 1e-5)
+            if not (fall := float(np.linalg.norm(rest))) > least:
+                break
+            if abs(fall / before - 1) < _LENGTH:  # The subproblem would only bend it.
+                return self._straight(-rest * radius / fall**2)
+            if found := self._along(-rest, last, _STRIDES, learns=True):
+                return found
+            least, before = max(least, _LENGTH * self._descent.allowed), fall
         return None
+
+    def _straight(self, step: Vector) -> Sample | None:
+        """Go along a step that promises to gain 1, for as long as the gains grow."""
+        descent, best, most = self._descent, None, self._descent.allowed
+        for length in _ONWARDS ** np.arange(1, _STRIDES) * most:
+            trial = descent.problem.evaluate(descent.centre.x + length * step)
+            inside = descent.problem.polyhedron.holds(trial.point.x, descent.run.options.ctol)
+            if not (inside and (gain := descent.gain(trial)) > most and trial.differentiable):
+                break
+            best, most = trial, gain
+        return best
 
     def onwards(self) -> Sample | None:
         """Go on along the last gains: a slight slope may last for very long."""
@@ -71,7 +97,9 @@ class Probes:
         """Note a centre that was all but stationary."""
         self._passed.append(x)
 
-    def _along(self, direction: Vector, last: Step, tries: int) -> Sample | None:
+    def _along(
+        self, direction: Vector, last: Step, tries: int, *, learns: bool = False
+    ) -> Sample | None:
         descent = self._descent
         centre, merit, radius = descent.centre, descent.merit, descent.radius
         allowed, length, trend = descent.allowed, _LENGTH, 0
@@ -91,6 +119,12 @@ class Probes:
             natural = max(descent.scale, descent.terms, descent.span * descent.model.weight)
             wanted = -1 if not -gain <= 0.1 * natural else int(-gain <= 10 * allowed)
             if wanted in (0, -trend):
+                if learns and trial.differentiable:
+                    self.note(step.d, descent.slope_change(last, trial))
+                    # What the constraints have taken from the step lies along their normals.
+                    normal = length * direction / np.linalg.norm(direction) - step.d / radius
+                    if np.linalg.norm(normal) > 1e-9 * length:
+                        self._turns.append(normal / radius)
                 break
             length, trend = length * _STRIDE**wanted, wanted
         return None

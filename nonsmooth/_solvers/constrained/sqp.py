@@ -203,6 +203,8 @@ class _Ending:
             self._verdicts, run.ctol = 0, 0.0
             return None
         if passed and descent.model.weight:
+            if centre.violation and descent.is_offset and self._mend(exact, centre.violation / 10):
+                return None
             if not (stuck or run.certified or abs(centre.value) <= zero or self._share <= _SPENT):
                 self._share, run.ctol = _SPENT, 0.0
                 return None
@@ -213,8 +215,8 @@ class _Ending:
         if self._recentre() or self._verdicts < _VERDICTS:
             run.ctol = 0.0
             descent.merit.forget()
-            if bought > allowed and (mended := descent.problem.evaluate(exact.y)).differentiable:
-                descent.move(mended if mended.violation <= run.options.ctol else centre)
+            if bought > allowed:
+                self._mend(exact, run.options.ctol)
             return None
         if not descent.model.weight and verdict.gain <= _STUCK_SHARE * descent.scale:
             return _infeasible(descent)
@@ -223,6 +225,15 @@ class _Ending:
             advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
             return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}", advised=True)
         return stalled("steps no longer gain", verdict)
+
+    def _mend(self, step: Step, violation: float) -> bool:
+        """Take a step that removes residuals, whatever it costs, if it leaves no more than this."""
+        descent = self._descent
+        mended = descent.problem.evaluate(step.y)
+        if taken := mended.violation <= violation and mended.differentiable:
+            descent.move(mended)
+            descent.run.ctol = 0.0
+        return taken
 
     def _recentre(self) -> bool:
         """If x is mostly an offset, measure its sizes from a point on the way, and try again."""

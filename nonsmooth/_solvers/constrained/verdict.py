@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.stationarity import NO_PROOF
+from ..._core.tolerance import ROUNDING
 from ...protocols import Vector
 from .descent import Descent
 from .merit import objective_force
@@ -110,7 +111,9 @@ class _Proximal:
 
     def __init__(self, descent: Descent) -> None:
         self._descent, (self._radius, self._largest) = descent, _radius(descent)
-        self._natural = max(descent.scale, descent.terms, descent.allowed) or 1.0
+        # Large multipliers add curvature in a few directions only, so their terms do not count.
+        self._natural = max(descent.scale, descent.own_terms, descent.allowed) or 1.0
+        self._most = min(descent.span, self._natural / _FLATTEST)
         self._t, self._reach = 1 / self._natural, _REACH
         self.locality = Locality(self._radius, _REMOTE * (not descent.run.convex), _ALL, every=True)
         self.least, self.slope, self.level = math.inf, math.inf, False
@@ -153,10 +156,11 @@ class _Proximal:
 
     def _weigh(self, step: Step) -> float:
         """Note what the step's aggregate leaves to gain, and return its fall over the radius."""
-        self.slope = slope = math.sqrt(float(step.z @ step.z) / self._t)
+        self.slope = math.sqrt(float(step.z @ step.z) / self._t)
+        slope = max(self.slope, ROUNDING / 8 * float(np.linalg.norm(step.widths * self._radius)))
         error = self._descent.merit.error(self._descent.centre, step)
         self.least = min(self.least, error + slope * min(slope / (_FLATTEST * self._natural), 1.0))
-        return slope
+        return self.slope
 
     def stretch(self, factor: float) -> None:
         self._t, self._reach = factor * self._t, factor * self._reach
@@ -172,7 +176,7 @@ class _Proximal:
         moves = np.abs(step.d / self._radius)
         turn = descent.slope_change(step, trial)
         curvature = min(decrease - gain, float(turn @ step.d)) / float(moves @ moves)
-        self._natural = max(self._natural, min(curvature, descent.span))
+        self._natural = max(self._natural, min(curvature, self._most))
         turns = np.abs(turn)
         bent = (moves > 0.01 * moves.max()) & (turns > 0)
         reach = np.sqrt(self._natural * np.abs(step.d[bent]) / turns[bent])
