@@ -117,6 +117,8 @@ class _Rounds:
             return True
         if idle:  # The errors of differences can make a direction look less weak than it is.
             return not (run.estimated and whitening.has_weak) or self._stretch >= _STRETCHED
-        if not run.convex and whitening.too_wide:
+        if outcome.slope is None or not whitening.accepts(outcome.slope):
             return False
-        return outcome.slope is not None and whitening.accepts(outcome.slope)
+        if too_wide := not run.convex and whitening.too_wide:
+            self._stretch = _STRETCHED  # Only a gain in the next round can refute the verdict.
+        return not too_wide
