@@ -46,14 +46,14 @@ class Sizes(NamedTuple):
 
         ``terms`` multiplies by the rows' absolute slopes.
         """
-        rounding = terms(self.rounding) + _EPSILON * np.abs(limits)
+        varies, own = terms(self.spread), _EPSILON * np.abs(limits)
+        varies = np.where((varies > 0) & (varies < math.inf), varies, 1e-300 + excess)
+        plain = float(np.max((excess - own) / varies))
+        if _FAR * plain > (self.rounding / self.spread).max():  # That spares a pass over the rows.
+            return plain
+        rounding = terms(self.rounding) + own
         beyond = np.where(rounding < math.inf, excess - rounding, excess)
-        if not (beyond > 0).any():
-            return 0.0
-        varies = terms(self.spread)
-        return float(
-            (beyond / np.where((varies > 0) & (varies < math.inf), varies, 1e-300 + excess)).max()
-        )
+        return max(float(np.max(beyond / varies)), 0.0)
 
 
 class LinearLimits(NamedTuple):

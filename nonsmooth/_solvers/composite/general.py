@@ -79,6 +79,7 @@ class CompositeProblem:
         run.tolerance.changeable = lambda: abs(run.fun) - self._far_loss
         run.prove(frame.stated.least)
         self._settle_in(0.0)
+        self._abyss = -HUGE * self.scales.value  # Later scales follow the value down.
 
     def rescale(self, floor: float, force: float = 1.0) -> None:
         """Prepare for a new start. See `Scales` for the arguments."""
@@ -210,7 +211,13 @@ class CompositeProblem:
 
     @property
     def diverged(self) -> bool:
-        return self.value < -HUGE * self.scales.value
+        return self.value < self._abyss
+
+    @property
+    def has_fallen(self) -> bool:
+        """Whether a feasible point is so low that there is likely no end to it."""
+        run = self.run
+        return run.fun < self._abyss and run.lower_bound == -math.inf and run.feasible
 
     @property
     def suspect(self) -> bool:
@@ -242,8 +249,7 @@ class CompositeProblem:
     def last_word(self, stall: Outcome) -> Outcome:
         """Return the outcome of a run in which no method has proven anything."""
         run = self.run
-        fallen = run.fun < -HUGE * self.scales.value and run.lower_bound == -math.inf
-        if fallen and run.feasible:
+        if self.has_fallen:
             return unbounded(proven=False)
         (value, blur), natural = self._blurred, run.options.tol * run.tolerance.natural
         if not (run.fun <= value + blur and run.gap <= 10 * min(10 * blur, natural)):
@@ -311,6 +317,8 @@ class CompositeProblem:
         """Tell the run what the duals of x prove, once they are feasible."""
         run = self.run
         best = self._best if run.feasible and run.fun < math.inf else self.form.clip(x)
+        if self.diverged or self.has_fallen:
+            return
         if drowned(self.form, duals, self.scales.slope) or run.tolerance.drowns(self.value):
             return
         if (bound := absorbed(self.form, x, duals)) is not None:

@@ -68,7 +68,8 @@ class Scales:
         gain = dot(given[curved], given[curved] / curvature[curved])
         value += _violation(distances, d)
         if not value > max(floor, _ROUNDED * gain):
-            value = _slack(-distances[-distances > floor], d, gain)
+            slacks = -distances[(-distances > floor) & (-distances < (_FAR * floor or math.inf))]
+            value = _slack(slacks, d, gain)
         self.value = max(value, floor) or 1.0
         self.size = self.value / (d * self.slope)
         bent = np.sqrt(2 * self.value / np.where(curved, curvature, 1.0))

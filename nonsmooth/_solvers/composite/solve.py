@@ -119,7 +119,7 @@ def _attempts(problem: CompositeProblem, method: str | None) -> Iterator[Callabl
             if run.certified:
                 return
         yield partial(_attempt, problem, attempt, None if count else system)
-        if run.certified:
+        if run.certified or problem.has_fallen:
             return
 
 
