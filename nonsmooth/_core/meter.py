@@ -5,21 +5,14 @@ Objectives hold no run state, so it reaches them through a context variable.
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from ..protocols import Vector
 from .options import Options
 from .tolerance import Tolerance
-
-R = TypeVar("R")
-
-# Seconds between looks at the clock.
-_GLANCE = 0.05
 
 
 class Meter(Protocol):
@@ -45,30 +38,6 @@ def keep_time() -> None:
     """End the run in hand, if there is one and its time is up. Long set-ups call this."""
     if meter := current_meter.get():
         meter.spend(0)
-
-
-def in_time(function: Callable[[], R]) -> R:
-    """Call compiled code that looks at neither the clock nor Ctrl-C, but releases the GIL.
-
-    It runs in a thread, which is left to finish by itself if the run ends first.
-    """
-    future: Future[R] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function())
-        except BaseException as error:
-            future.set_exception(error)
-
-    thread = threading.Thread(target=work, name="nonsmooth", daemon=True)
-    try:
-        thread.start()
-    except RuntimeError:  # There is no room for a thread, or the interpreter is ending.
-        return function()
-    while thread.is_alive():
-        keep_time()
-        thread.join(_GLANCE)
-    return future.result()
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Right answers that are hard to reach, or hard to claim."""
 
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -38,6 +39,14 @@ def test_limits_that_are_rounding_errors(tiny):
     zeros = minimize(objective, bounds=[(0, None)], constraints=exact)
     assert result.certified and result.fun == pytest.approx(zeros.fun, rel=2e-5)
     assert result.nit <= zeros.nit + 5
+
+
+@pytest.mark.skipif("NONSMOOTH_DATA" not in os.environ, reason="NONSMOOTH_DATA is not set")
+def test_finnis(tmp_path):
+    pytest.importorskip("sklearn")
+    from benchmarks import programs
+
+    assert programs.main(["finnis", "--out", str(tmp_path)]) == 0
 
 
 def test_an_optimum_that_is_not_attained():
@@ -166,9 +175,9 @@ def crescent(n, chained):
     return fun, np.where(np.arange(n) % 2, 2.0, -1.5)
 
 
-@pytest.mark.parametrize("problem", [mxhilb(100), crescent(300, False), crescent(300, True)])
+@pytest.mark.parametrize("problem", [mxhilb(300), crescent(300, False), crescent(300, True)])
 def test_an_optimum_of_exactly_zero(problem):
-    result = minimize(*problem, jac=True, options={"maxfev": 20_000})
+    result = minimize(*problem, jac=True, options={"maxfev": 2000})
     assert result.success and abs(result.fun) < 1e-9
 
 

@@ -3,7 +3,6 @@
 import gc
 import subprocess
 import sys
-import threading
 import weakref
 
 import numpy as np
@@ -66,19 +65,18 @@ def image(n=80):
 
 
 def test_maxtime_ends_a_run_that_is_still_ordering_its_matrix(monkeypatch):
-    begun, ended, spilu = threading.Event(), threading.Event(), factors.spilu
+    calls, order = [], factors.minimum_degree
 
-    def slow(*args, **keywords):
-        begun.set()
-        ended.wait(60)
-        return spilu(*args, **keywords)
+    def noted(*args):
+        calls.append("begun")
+        found = order(*args)
+        calls.append("ended")
+        return found
 
-    monkeypatch.setattr(factors, "spilu", slow)
-    monkeypatch.setattr(Run, "seconds", property(lambda run: 9.0 * begun.is_set()))
-    result = minimize(image(), method="ipm", options={"maxtime": 1})
-    waiting = [thread for thread in threading.enumerate() if thread.name == "nonsmooth"]
-    ended.set()
-    assert result.status == Status.LIMIT and waiting
+    monkeypatch.setattr(factors, "minimum_degree", noted)
+    monkeypatch.setattr(Run, "seconds", property(lambda run: 9.0 * bool(calls)))
+    assert minimize(image(400), method="ipm", options={"maxtime": 1}).status == Status.LIMIT
+    assert calls == ["begun"]
 
 
 def test_maxtime_ends_a_run_within_its_first_factor(monkeypatch):

@@ -67,7 +67,12 @@ class Stopping:
     def _ends(self, verdict: Verdict) -> bool:
         waited = self._observe(verdict)
         assert self._best is not None
-        if self._model.certificate.proves or not self._best.passed:
+        run, proves = self._run, self._model.certificate.proves
+        # The centre may chase digits for long after another point has reached 0.
+        overtaken = run.fun < self._cuts.value and run.tolerance.at_zero(run.fun) and not proves
+        if overtaken and waited > 1 and at_zero(run, self._best, self._cuts.value).passed:
+            return True
+        if proves or not self._best.passed:
             return self._has_stalled(waited)
         return self._model.local or self._confirm()
 

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, qr, solve_triangular
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
 
 from ..._composite.contract import BLAS_SPEEDUP
 from ..._composite.rows import Indices, Rows
 from ..._core.memory import check_room
-from ..._core.meter import in_time, keep_time
+from ..._core.meter import keep_time
 from ..._core.threads import parallel_map
 from ..._kernels.gram import add_gram
+from ..._kernels.ordering import minimum_degree
 from ..._kernels.supernodal import Supernodal, add_outer
 from ...protocols import Vector
 from .newton_system import Operator, cholesky
@@ -181,18 +182,18 @@ def _entries(matrix: Any) -> Any:
 
 
 def _minimum_degree(pattern: Any) -> Indices:
-    """Return SuperLU's order, from a factorization that drops everything. Dense rows go last."""
+    """Dense rows go last."""
     degrees = np.diff(pattern.indptr)
     dense = degrees > 16 + 10 * math.sqrt(degrees.size)
     rest = np.flatnonzero(~dense)
     if rest.size < 2:
         return np.arange(degrees.size)
     pattern = pattern[rest][:, rest] if dense.any() else pattern
-    matrix = pattern.T.astype(float) + 1e10 * sp.identity(rest.size, format="csc")
-    settings = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}, "panel_size": 1}
-    factor = partial(spilu, matrix, 0.5, 1, "basic", "MMD_AT_PLUS_A", relax=1, **settings)
-    places = in_time(lambda: factor().perm_c.copy())
-    return np.concatenate([rest[np.argsort(places)], np.flatnonzero(dense)])
+    pattern = pattern + pattern.T
+    order = minimum_degree(
+        pattern.indptr.astype(np.intp), pattern.indices.astype(np.intp), keep_time
+    )
+    return np.concatenate([rest[order], np.flatnonzero(dense)])
 
 
 class Border:
