@@ -68,19 +68,33 @@ def combine_sparse(Matrix matrix, const double[::1] c, const Py_ssize_t[::1] pla
                 out[places[j]] += c[i] * X.values[j]
 
 
+cdef enum:
+    LANES = 8  # Sums that do not wait for each other.
+
+
 def absolute_product(Matrix matrix, const double[::1] x):
     """Return ``abs(matrix) @ abs(x)``."""
     cdef const Design* X = &matrix.X
     require(x.shape[0] == matrix.width)
     sizes = np.empty(X.n)
     cdef double[::1] out = sizes
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, k, done
     cdef double total
+    cdef double[LANES] sums
     cdef Row row
     with nogil:
         for i in range(X.n):
-            row, total = row_of(X, i), fabs(x[X.d]) if X.intercept else 0
-            for j in range(row.size):
+            row, total, done = row_of(X, i), fabs(x[X.d]) if X.intercept else 0, 0
+            if row.indices == NULL and row.centre == NULL and row.gap == 1:
+                for k in range(LANES):
+                    sums[k] = 0
+                for j in range(row.size // LANES):
+                    for k in range(LANES):
+                        sums[k] += fabs(row.values[done + k] * x[done + k])
+                    done += LANES
+                for k in range(LANES):
+                    total += sums[k]
+            for j in range(done, row.size):
                 total += fabs(value_at(row, j) * x[column_at(row, j)])
             out[i] = total
     return sizes

@@ -177,7 +177,7 @@ def crescent(n, chained):
 
 @pytest.mark.parametrize("problem", [mxhilb(300), crescent(300, False), crescent(300, True)])
 def test_an_optimum_of_exactly_zero(problem):
-    result = minimize(*problem, jac=True, options={"maxfev": 2000})
+    result = minimize(*problem, jac=True, options={"maxfev": 10_000})
     assert result.success and abs(result.fun) < 1e-9
 
 

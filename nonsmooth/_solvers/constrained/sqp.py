@@ -197,6 +197,7 @@ class _Ending:
             run.ctol = run.options.ctol
             run.adopt(centre.point)
             better = self._prove(descent) if bought <= allowed else None
+            run.adopt(centre.point)  # A proof's trial points may be lower by what they violate.
         if better:
             self.probes.passed(centre.x)
             self.move(better)
