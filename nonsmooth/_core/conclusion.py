@@ -153,8 +153,8 @@ def conclude(run: Run, outcome: Outcome) -> tuple[Status, str, bool]:
 def _advice(run: Run, status: Status, advised: bool) -> Iterator[str]:
     """Yield what can help in this run."""
     stalled = status == Status.STALLED
-    if stalled and run.gap < _SOME_DIGITS * abs(run.fun):
-        yield f"A tol of {2 * run.gap / abs(run.fun):.0e} would accept this point."
+    if stalled and run.gap < _SOME_DIGITS * (scale := run.tolerance.scale(run.fun)):
+        yield f"A tol of {2 * run.gap / scale:.0e} would accept this point."
     if run.refutation and is_users_code(run):
         yield "Either your code is not convex or a slope is wrong: " + _CHECKS + " tells which."
     elif not stalled or advised:

@@ -191,9 +191,8 @@ class Whitening:
     def _level_columns(self, widths: Vector) -> list[int]:
         """Return the coordinates whose slopes are only rounding, and not just in small units."""
         run, effects = self._run, widths * extent(self._run, self._run.x)
-        faint = np.flatnonzero(
-            (widths > 1e-200) & (_BADLY_SCALED * effects < min(effects.max(), 1))
-        )
+        most = min(effects.max(), 1) / _BADLY_SCALED
+        faint = np.flatnonzero((widths > 1e-200) & (effects < most))
         for j in faint[effects[faint].argsort()].tolist():
             if j not in self._level:
                 self._level[j] = has_no_effect(run, j, 1 / widths[j])
