@@ -7,8 +7,6 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import TypeAlias
 
-import numpy as np
-
 from .._core.endings import stalled
 from .._core.probes import perturbed
 from .._core.rebased import RebasedRun
@@ -16,7 +14,6 @@ from .._core.result import Outcome, Status
 from .._core.run import Run, Solver, advance
 from .._core.whitening import FULL, Basis, Whitening
 from .._solvers.bundle.certificate import provable
-from ..protocols import Vector
 
 Route: TypeAlias = Callable[[Run], Solver]
 
@@ -36,7 +33,7 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
     """
     if run.dim > FULL and provable(run):
         return (yield from route(run))
-    current, rounds, slopes = run, _Rounds(run, after_stall), np.zeros(0)
+    current, rounds = run, _Rounds(run, after_stall)
     for _ in range(_CHANGES):
         whitening = Whitening(current)
         current.log.listener = whitening.add
@@ -44,21 +41,22 @@ def in_any_basis(route: Route, run: Run, *, after_stall: bool = True) -> Solver:
         outcome = yield from _while_even(solver, run, whitening) if after_stall else solver
         final = rounds.review(outcome, whitening)
         current.log.listener = None
-        slopes = whitening.slopes if current is run else slopes
-        if final and not (yield from _leaves_saddle(route, run, final, slopes)):
+        if current is run:
+            in_x = whitening  # Symmetries show only in the user's own coordinates.
+        if final and not (yield from _leaves_saddle(route, run, final, in_x)):
             return final
         current = run if final else RebasedRun(current, whitening.basis(), current.best())
     return stalled("each change of coordinates shows more to gain", None)
 
 
 def _leaves_saddle(
-    route: Route, run: Run, outcome: Outcome, slopes: Vector
+    route: Route, run: Run, outcome: Outcome, in_x: Whitening
 ) -> Generator[None, None, bool]:
     """Descend briefly from a point nearby: subgradients keep to any symmetry that x has."""
     if outcome.status != Status.CONVERGED or run.convex or run.tolerance.at_zero(run.fun):
         return False
     target = run.fun - run.tolerance.allowed(run.fun) - run.tolerance.noise(run.fun)
-    if start := perturbed(run, slopes):
+    if start := perturbed(run, in_x.slopes):
         with closing(route(RebasedRun(run, Basis.identity(run.dim), start))) as solver:
             for _ in range(_BRIEFLY):
                 if run.fun < target or advance(solver):

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._core.jacobians import Image, VectorFunction
-from .._core.tolerance import ROUNDING
+from .._core.tolerance import EPSILON, ROUNDING
 from ..protocols import Objective, SubdifferentialOracle, Vector
 from .atoms.kinks import Kinks
 from .form import Part
 from .rows import Map, stack
 
-_EPSILON = 2.0**-52
 # The size of x is at least this share of its natural one.
 _VANISHED = 1e-3
 # A coordinate varies by at least this share of its size.
@@ -46,7 +45,7 @@ class Sizes(NamedTuple):
 
         ``terms`` multiplies by the rows' absolute slopes.
         """
-        varies, own = terms(self.spread), _EPSILON * np.abs(limits)
+        varies, own = terms(self.spread), EPSILON * np.abs(limits)
         varies = np.where((varies > 0) & (varies < math.inf), varies, 1e-300 + excess)
         plain = float(np.max((excess - own) / varies))
         if _FAR * plain > (self.rounding / self.spread).max():  # That spares a pass over the rows.
@@ -165,7 +164,7 @@ class Constraints:
     def sizes(self, x: Vector) -> Sizes:
         """An offset adds only its last digit. A solve loses more, but of what varies."""
         own, shared = np.abs(x), magnitudes(x, self.units)
-        rounding = _EPSILON * own + ROUNDING * np.minimum(shared, self.reach)
+        rounding = EPSILON * own + ROUNDING * np.minimum(shared, self.reach)
         return Sizes(rounding, np.minimum(own, self.reach) + _FLOOR * shared)
 
     def level_at(self, index: int, x: Vector) -> SubdifferentialOracle:

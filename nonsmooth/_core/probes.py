@@ -50,7 +50,7 @@ def probe(
 def _look(run: Run, x: Vector) -> Point:
     """Evaluate within the bounds. The value was chosen by the scale, so it must not raise that."""
     highest = run.tolerance.highest
-    point = run.evaluate(np.clip(x, *run.bounds) if run.bounds else x)
+    point = run.evaluate(run.clip(x))
     run.tolerance.highest = highest
     return point
 

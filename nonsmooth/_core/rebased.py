@@ -10,9 +10,10 @@ import numpy as np
 
 from .._kernels.vectors import dot
 from ..protocols import Ray, Split, SubdifferentialOracle, Vector
+from .counts import Counts, SubgradientLog
 from .differences import Differences
 from .regularizer import Regularizer
-from .run import Counts, InnerRun, Point, Run, SubgradientLog
+from .run import InnerRun, Point, Run
 from .tolerance import ROUNDING
 from .whitening import Basis
 
@@ -48,7 +49,7 @@ class RebasedRun(InnerRun):
         return point
 
     def peek(self, x: Vector) -> float:
-        position = self._coordinates.position(np.clip(x, *self.bounds) if self.bounds else x)
+        position = self._coordinates.position(self.clip(x))
         return math.inf if position is None else self.outer.peek(position)
 
     def adopt(self, point: Point) -> None:

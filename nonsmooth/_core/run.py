@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._kernels.vectors import weighted_sizes
 from ..protocols import Objective, Ray, Split, Splittable, SubdifferentialOracle, Vector
+from .counts import Counts, SubgradientLog
 from .options import Options
 from .regularizer import Regularizer
 from .result import Outcome, Phase
@@ -25,8 +25,6 @@ Solver: TypeAlias = Generator[None, None, Outcome]
 _CONTRADICTION = 1e-9
 # Cuts from differences resolve no smaller share of the value.
 _ESTIMATED_PRECISION = 32 * ROUNDING
-# From this length on, a pass over x is a good part of an iteration's cost.
-LONG = 1 << 16
 
 
 class OutOfBudget(Exception):
@@ -49,58 +47,10 @@ class Point:
         return float(getattr(self.oracle, "error", 0.0))
 
     def subgradient(self) -> Vector:
-        return self._log.note(self, self.oracle.subgradient())
+        return self._log.note(self.x, self.value, self.oracle.subgradient())
 
     def argsup(self, p: Vector) -> Vector:
-        return self._log.note(self, self.oracle.argsup(p))
-
-
-class Counts:
-    """Iterations, values, subgradients and direction-finding iterations so far."""
-
-    def __init__(self) -> None:
-        self.nit = self.nfev = self.njev = self.ndir = 0
-
-
-class SubgradientLog:
-    """Counts subgradients, and learns from those near the lowest value how large its terms are.
-
-    Attributes
-    ----------
-    listener
-        Is told of each subgradient, with the value at its point.
-    """
-
-    def __init__(self, counts: Counts, tolerance: Tolerance | None, start: Vector) -> None:
-        self._counts, self._tolerance, self._start = counts, tolerance, start
-        self._lowest, self._least = math.inf, 0.0
-        self.listener: Callable[[float, Vector], None] | None = None
-
-    def note(self, point: Point, g: Vector) -> Vector:
-        self._counts.njev += 1
-        if self.listener:
-            self.listener(point.value, g)
-        self._lowest = min(self._lowest, point.value)
-        tolerance, near = self._tolerance, point.value - self._lowest <= abs(self._lowest)
-        if tolerance and near and not tolerance.changeable:
-            wanted = g.size <= LONG or abs(point.value) <= tolerance.tol * tolerance.span(0.0)
-            if wanted:
-                self._measure(tolerance, point.x, g)
-        return g
-
-    def note_value(self, point: Point, lowest: float) -> None:
-        """A value of 0 at x = 0 has no terms. The rise over a first modest step stands in."""
-        tolerance = self._tolerance
-        if tolerance and not (lowest or tolerance.terms) and np.abs(point.x).max() <= 1:
-            self._least = tolerance.terms = tolerance.sweep = max(point.value, 0.0)
-
-    def _measure(self, tolerance: Tolerance, x: Vector, g: Vector) -> None:
-        size, sweep = weighted_sizes(g, x, self._start)
-        # Where x goes to 0 no rounding ever stops it, so the way there sets a last limit.
-        terms = max(size + ROUNDING * sweep, self._least)
-        if 0 < terms < math.inf:  # One subgradient may show only some of the terms.
-            tolerance.terms = max(terms, min(tolerance.terms / 2, 100 * terms))
-            tolerance.sweep = max(sweep, terms, min(tolerance.sweep / 2, 100 * sweep))
+        return self._log.note(self.x, self.value, self.oracle.argsup(p))
 
 
 class Run:
@@ -229,14 +179,17 @@ class Run:
             self.outside = self.counts.nit
         else:
             self.tolerance.highest = max(self.tolerance.highest, point.value)
-            self.log.note_value(point, self.fun)
+            self.log.note_value(x, point.value, self.fun)
         self.consider(point, fresh=ray is None)
         return point
+
+    def clip(self, x: Vector) -> Vector:
+        return np.clip(x, *self.bounds) if self.bounds else x
 
     def peek(self, x: Vector) -> float:
         """Return the value at ``x`` within the bounds. It does not compete for the best point."""
         self.spend()
-        return float(self.objective.at(np.clip(x, *self.bounds) if self.bounds else x).value)
+        return float(self.objective.at(self.clip(x)).value)
 
     def consider(self, point: Point, *, fresh: bool = True) -> None:
         first = self._best is None and self._fresh

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from .options import Options
 
+EPSILON = 2.0**-52
 # The share of the summed magnitudes that covers the rounding of a sum.
-ROUNDING = 8 * 2.0**-52
+ROUNDING = 8 * EPSILON
 # A step or a fall that has grown by this factor shows a function that is unbounded below.
 HUGE = 1e30
 # A value is 0 when it is this share of its terms. Where the run can get no further, a larger

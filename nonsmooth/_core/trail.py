@@ -60,7 +60,7 @@ class Trail:
     def _reaches(self, far: Vector, margin: float) -> bool:
         """Tell whether a far point is feasible, and at most ``margin`` above the best."""
         run = self._run
-        far = np.clip(far, *run.bounds) if run.bounds else far
+        far = run.clip(far)
         if np.abs(far - run.x).max() < np.abs(run.x).max() / 2:
             return False
         if run.constraints and run.constraints.violation(far)[0] > run.options.tol:

@@ -17,13 +17,12 @@ import numpy as np
 from ..._composite.atoms.base import Cut
 from ..._composite.atoms.kinks import Kinks
 from ..._composite.form import Composite
-from ..._core.tolerance import ROUNDING
+from ..._core.tolerance import EPSILON, ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector
 from .snapping import Mask
 from .system import NewtonSystem
 
-_EPSILON = 2.0**-52
 # The most solves for one bound. They end sooner if one does not shrink the slope by this factor.
 _CORRECTIONS, _SHRUNK = 16, 0.3
 _REFACTORS = 3
@@ -123,7 +122,7 @@ def absorbed(form: Composite, x: Vector, duals: Duals) -> float | None:
 
 def _slack_share(form: Composite) -> float:
     rows = max((part.rows.n for part in form.parts if not part.exact), default=0)
-    return _EPSILON * (16 + math.sqrt(rows))
+    return EPSILON * (16 + math.sqrt(rows))
 
 
 def bounds(
@@ -161,12 +160,12 @@ def bounds(
             p, falls = form.regularizer.descend(best, slopes.minorant, slack=slack)
             if (fall := float(falls.sum())) < math.inf:
                 value = lagrangian(form, duals, best, images)
-                terms = _EPSILON * (constant + dot(widths, sizes)) + ROUNDING * (abs(value) + fall)
+                terms = EPSILON * (constant + dot(widths, sizes)) + ROUNDING * (abs(value) + fall)
                 doubt = dot(np.minimum(np.abs(residual), slack), sizes) + 2 * dot(slack, np.abs(p))
                 yield value - fall - terms - doubt, duals
                 if fall + dot(np.abs(residual), sizes) <= negligible:
                     return
-                units = slack + _EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x))
+                units = slack + EPSILON * (np.abs(slopes.exact) + form.l2 * np.abs(x))
                 left, before = _ratio(residual, units), left if was_finite else math.inf
             else:
                 left, before = _ratio(slopes.minorant * np.isinf(falls), slack), left

@@ -276,13 +276,10 @@ class CompositeProblem:
         sizes = [part.atom.steepness(z, cut) for part, z, cut in parts]
         widths, constant = _own_widths(form, sizes, x)
         self.terms = constant + dot(widths, np.abs(x))
-        weights = duals.weights()
-        limits = widths_of(form, [cut.slopes for cut in duals.cuts], weights)
-        self.blur = ROUNDING * (
-            limits[1]
-            + dot(limits[0], np.minimum(np.abs(self._frame.placed(x)), self.natural.reach))
-        )
-        self.run.tolerance.terms = constant + dot(widths, np.abs(self._frame.placed(x)))
+        placed = np.abs(self._frame.placed(x))
+        pulls, heights = widths_of(form, [cut.slopes for cut in duals.cuts], duals.weights())
+        self.blur = ROUNDING * (heights + dot(pulls, np.minimum(placed, self.natural.reach)))
+        self.run.tolerance.terms = constant + dot(widths, placed)
         self._measure_best()
         self._far_loss = self._outliers.loss(images) if self._outliers else 0.0
         if not self._proven:
@@ -316,11 +313,11 @@ class CompositeProblem:
     ) -> None:
         """Tell the run what the duals of x prove, once they are feasible."""
         run = self.run
-        best = self._best if run.feasible and run.fun < math.inf else self.form.clip(x)
         if self.diverged or self.has_fallen:
             return
         if drowned(self.form, duals, self.scales.slope) or run.tolerance.drowns(self.value):
             return
+        best = self._best if run.feasible and run.fun < math.inf else self.form.clip(x)
         if (bound := absorbed(self.form, x, duals)) is not None:
             self._prove(bound, duals)
             if run.certified or not (thorough or system.layout.exact):

@@ -187,41 +187,60 @@ class _Ending:
             message = f"The value {centre.value:.2e} is 0 within {zero:.1e}. {NO_PROOF}"
         else:
             verdict = yield from judge(descent)
-            hidden = descent.model.weight * descent.noise / _DROWNED
-            verdict = verdict._replace(gain=max(verdict.gain, hidden))
+            verdict = verdict.at_least(descent.model.weight * descent.noise / _DROWNED)
             message = verdict.message()
-        verdict = verdict._replace(gain=max(verdict.gain, bought))
-        passed = verdict.passed
-        better = self.probes.better(step) if passed else verdict.better or self.probes.onwards()
+        verdict = verdict.at_least(bought)
+        if self._goes_on(step, verdict, allowed, provable=bought <= allowed):
+            return None
+        if verdict.passed and descent.model.weight:
+            spent = stuck or abs(centre.value) <= zero
+            return Outcome(Status.CONVERGED, message) if self._stands(exact, spent) else None
+        if verdict.passed and centre.excess.any():
+            return _infeasible(descent)
+        return None if self._tries_again(exact, bought > allowed) else self._stalled(verdict)
+
+    def _goes_on(self, step: Step, verdict: Verdict, allowed: float, *, provable: bool) -> bool:
+        """Move to a better point, if the verdict, a probe or the try for a proof finds one."""
+        run, centre, probes = self._descent.run, self._descent.centre, self.probes
+        better = probes.better(step) if verdict.passed else verdict.better or probes.onwards()
         if not (better := better or self._best_elsewhere(allowed)):
             run.ctol = run.options.ctol
             run.adopt(centre.point)
-            better = self._prove(descent) if bought <= allowed else None
+            better = self._prove(self._descent) if provable else None
             run.adopt(centre.point)  # A proof's trial points may be lower by what they violate.
         if better:
-            self.probes.passed(centre.x)
+            probes.passed(centre.x)
             self.move(better)
             self._verdicts, run.ctol = 0, 0.0
-            return None
-        if passed and descent.model.weight:
-            if centre.violation and descent.is_offset and self._mend(exact, centre.violation / 10):
-                return None
-            if not (stuck or run.certified or abs(centre.value) <= zero or self._share <= _SPENT):
-                self._share, run.ctol = _SPENT, 0.0
-                return None
-            return Outcome(Status.CONVERGED, message)
-        if passed and centre.excess.any():
-            return _infeasible(descent)
+        return better is not None
+
+    def _stands(self, exact: Step, spent: bool) -> bool:
+        """Tell whether a verdict that has passed is final, or else prepare the steps to follow."""
+        descent, run, violation = self._descent, self._descent.run, self._descent.centre.violation
+        if violation and descent.is_offset and self._mend(exact, violation / 10):
+            return False
+        if spent or run.certified or self._share <= _SPENT:
+            return True
+        self._share, run.ctol = _SPENT, 0.0
+        return False
+
+    def _tries_again(self, exact: Step, bought: bool) -> bool:
+        """Count a verdict that has failed, and prepare another try if one is left."""
+        descent, run = self._descent, self._descent.run
         self._verdicts, self._share = self._verdicts + 1, self._share / 30
-        if self._recentre() or self._verdicts < _VERDICTS:
-            run.ctol = 0.0
-            descent.merit.forget()
-            if bought > allowed:
-                self._mend(exact, run.options.ctol)
-            return None
+        if not (self._recentre() or self._verdicts < _VERDICTS):
+            return False
+        run.ctol = 0.0
+        descent.merit.forget()
+        if bought:
+            self._mend(exact, run.options.ctol)
+        return True
+
+    def _stalled(self, verdict: Verdict) -> Outcome:
+        descent = self._descent
         if not descent.model.weight and verdict.gain <= _STUCK_SHARE * descent.scale:
             return _infeasible(descent)
-        run.outside, edge = None, descent.problem.edge
+        descent.run.outside, edge = None, descent.problem.edge
         if edge and edge[0] >= self._progressed:
             advice = "Steps cannot follow such an edge: state it by bounds or a constraint."
             return Outcome(Status.STALLED, f"Stalled. {edge[1]} close to x. {advice}", advised=True)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.stationarity import NO_PROOF
-from ..._core.tolerance import ROUNDING
+from ..._core.tolerance import EPSILON
 from ...protocols import Vector
 from .descent import Descent
 from .merit import objective_force
@@ -47,6 +47,9 @@ class Verdict(NamedTuple):
     @property
     def passed(self) -> bool:
         return self.better is None and self.gain <= self.allowed
+
+    def at_least(self, gain: float) -> Verdict:
+        return self._replace(gain=max(self.gain, gain))
 
     def numbers(self) -> str:
         return (
@@ -157,7 +160,7 @@ class _Proximal:
     def _weigh(self, step: Step) -> float:
         """Note what the step's aggregate leaves to gain, and return its fall over the radius."""
         self.slope = math.sqrt(float(step.z @ step.z) / self._t)
-        slope = max(self.slope, ROUNDING / 8 * float(np.linalg.norm(step.widths * self._radius)))
+        slope = max(self.slope, EPSILON * float(np.linalg.norm(step.widths * self._radius)))
         error = self._descent.merit.error(self._descent.centre, step)
         self.least = min(self.least, error + slope * min(slope / (_FLATTEST * self._natural), 1.0))
         return self.slope

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ..._core.run import LONG, Point, Run
+from ..._core.counts import LONG
+from ..._core.run import Point, Run
 from ..._core.tolerance import ROUNDING
 from ..._kernels.vectors import dot
 from ...protocols import Vector

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.run import LONG
+from ..._core.counts import LONG
 from ..._core.threads import parallel_map
 from ..._kernels import vectors
 from ...protocols import Vector

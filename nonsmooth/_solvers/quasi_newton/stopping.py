@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.counts import LONG
 from ..._core.endings import CERTIFIED, stalled
 from ..._core.result import Outcome
-from ..._core.run import LONG, Run
+from ..._core.run import Run
 from ..._core.stall import Stall
 from ..._core.stationarity import judge
 from ..._core.tolerance import ROUNDING
